@@ -1,0 +1,1 @@
+"""An outlier-robust, differentiable trajectory smoother for JAX."""
