@@ -1,0 +1,1 @@
+"""One weighted Gaussian sweep, in square-root form. It knows nothing of outliers."""

@@ -1,0 +1,37 @@
+"""The Rauch-Tung-Striebel backward pass."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .linalg import cholesky, matmul
+from .steps import Link, to_state
+from .system import Marginals
+
+
+def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
+    """The smoothed marginals. Each covariance is a sum of positive terms."""
+    n, dtype = links.shift.shape[1], links.shift.dtype
+    # Nothing is read after the last row, so z there keeps its prior.
+    end = Link(jnp.zeros(n, dtype), jnp.zeros((n, n), dtype), jnp.eye(n, dtype=dtype))
+    if parallel:
+        closed = jax.tree.map(lambda rows, last: jnp.concatenate([rows, last[None]]), links, end)
+        chained = lax.associative_scan(jax.vmap(_chain), closed, reverse=True)
+        mean, cov = chained.shift[:-1], chained.cov[:-1]
+    else:
+
+        def step(later: Link, link: Link) -> tuple[Link, tuple[jax.Array, jax.Array]]:
+            here = _chain(later, link)._replace(gain=end.gain)
+            return here, (here.shift, here.cov)
+
+        _, (mean, cov) = lax.scan(step, end, links, reverse=True)
+    factor = jax.vmap(lambda row: cholesky(row, definite=True))(cov)
+    return jax.vmap(to_state)(predicted, Marginals(mean, factor))
+
+
+def _chain(later: Link, link: Link) -> Link:
+    return Link(
+        shift=link.shift + matmul(link.gain, later.shift),
+        gain=matmul(link.gain, later.gain),
+        cov=link.cov + matmul(matmul(link.gain, later.cov), link.gain.T),
+    )

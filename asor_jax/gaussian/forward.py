@@ -1,0 +1,64 @@
+"""The paper's forward pass: a serial sigma-point Kalman filter (S-SPKF)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .linalg import condition, wrap
+from .sigma_points import Regression
+from .steps import Link, accumulate, predict, to_state
+from .system import Comparison, Marginals, Rows, System
+
+# (a row's innovations, the row, its slice of `given`) -> each reading's precision and force
+Weigh = Callable[[Comparison, Rows, PyTree], tuple[Float[Array, " sensor"], Float[Array, " sensor"]]]
+
+
+class Filtered(NamedTuple):
+    predicted: Marginals
+    links: Link
+    innovation: Float[Array, "time sensor"]  # in standard deviations of the noise
+    spread: Float[Array, "time sensor"]  # Var h / R under the prediction
+    # The row's log-likelihood, less what it would be if the prediction were exact.
+    log_gain: Float[Array, " time"]
+
+
+def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = False) -> Filtered:
+    """Filter the recording, drawing new sigma points for every update and every prediction."""
+
+    def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
+        row, given_here = scanned
+        n = len(predicted.mean)
+        innovations = system.compare(predicted, row)
+        h = innovations.predicted
+        # The bends are unknowns shared by all sensors, which keeps h's full covariance.
+        slopes = jnp.concatenate([h.slope, h.bend])
+        information, pull = accumulate(slopes, *weigh(innovations, row, given_here))
+        if narrow:
+            information += jnp.diag(jnp.pad(_narrowing(h, row.seen), (0, n)))
+        mean, factor = condition(information, pull)
+        z = Marginals(mean[:n], factor[:n, :n])
+
+        moved = system.move(to_state(predicted, z), row)
+        noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
+        next_factor, link = predict(z, moved.slope.T, noise)
+        log_gain = (pull * mean).sum() / 2 + jnp.log(jnp.diagonal(factor)).sum()
+        return (
+            Marginals(wrap(moved.value, system.angular_state), next_factor),
+            Filtered(predicted, link, innovations.residual, h.variance, log_gain),
+        )
+
+    return lax.scan(step, system.prior, (system.rows, given))[1]
+
+
+def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " state"]:
+    """Made-up information that shrinks the Gaussian along the axes over which h is far from linear.
+
+    Sigma points far beyond the anchors see no slope, so the filter would never learn again. Each
+    row here takes off a part of the variance, until the readings get a grip. The result is too
+    sure of itself, and serves only as a place to linearise.
+    """
+    bent = (h.bend**2 / (h.variance + 10)).sum(1) / jnp.maximum(seen.sum(), 1)
+    return 2.5 * jnp.maximum(bent - 0.1, 0)

@@ -1,0 +1,71 @@
+"""The steps that every forward pass is made of.
+
+They work on z, the state in units of its prediction: x = predicted mean + predicted factor · z.
+In those units no covariance is ever inverted or subtracted, so singular ones need no special case.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .linalg import matmul, square, triangularize
+from .system import Marginals
+
+_SENSOR_BLOCK = 256
+
+
+class Link(NamedTuple):
+    """Given the readings up to this row, z here is N(shift + gain · z of the next row, cov)."""
+
+    shift: Float[Array, "*time state"]
+    gain: Float[Array, "*time state state"]
+    cov: Float[Array, "*time state state"]
+
+
+def accumulate(
+    slopes: Float[Array, "k sensor"],
+    precision: Float[Array, " sensor"],
+    force: Float[Array, " sensor"],
+) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+    """The serial filter's sums over sensors, Σ precision·YᵀY and Σ force·Y, a block at a time."""
+    k, m = slopes.shape
+    blocks = -(-m // _SENSOR_BLOCK)
+    size = -(-m // blocks)
+
+    def split(table: Array) -> Array:
+        padded = jnp.pad(table, ((0, 0), (0, blocks * size - m)))
+        return padded.reshape(len(table), blocks, size).swapaxes(0, 1)
+
+    def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + matmul(block[0], block[1].T), None
+
+    weighted = jnp.concatenate([slopes * precision, force[None]])
+    start = jnp.zeros((k + 1, k), slopes.dtype)
+    total, _ = lax.scan(add_block, start, (split(weighted), split(slopes)))
+    return total[:k], total[k]
+
+
+def predict(
+    filtered: Marginals,
+    moved: Float[Array, "state state"],
+    noise: Float[Array, "state k"],
+) -> tuple[Float[Array, "state state"], Link]:
+    """The next row's predicted factor, and this row's link to it, from one triangularisation.
+
+    Args:
+        filtered: z after this row's readings.
+        moved: the state's filtered factor, carried through the dynamics.
+        noise: a factor of all that the step adds: Q, and what the linearisation leaves out.
+    """
+    n = len(moved)
+    joint = jnp.block([[moved, noise], [filtered.factor, jnp.zeros_like(noise)]])
+    lower, rest = triangularize(joint, n)
+    return lower[:n], Link(filtered.mean, lower[n:], square(rest[n:]))
+
+
+def to_state(predicted: Marginals, z: Marginals) -> Marginals:
+    return Marginals(
+        predicted.mean + matmul(predicted.factor, z.mean), matmul(predicted.factor, z.factor)
+    )

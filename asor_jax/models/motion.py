@@ -1,0 +1,119 @@
+"""Motion models, discretised exactly for any time step.
+
+A state lists each axis with its derivatives, as the paper's does: [x, ẋ, y, ẏ, …]. A model is
+called as `motion(state, dt)`, `motion.cov(dt)` is that step's Q, and `motion.position` indexes the
+position. `noise` is the spectral density of the white noise that drives each axis's highest
+derivative: a number, or one an axis.
+"""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..checks import bounded, check_count, check_shape
+
+
+class Motion(eqx.Module):
+    order: eqx.AbstractClassVar[int]  # states an axis
+
+    noise: Float[Array, "*axis"]
+    dim: int = eqx.field(static=True)
+
+    def __init__(self, noise: Any, dim: int = 2) -> None:
+        check_count("dim", dim)
+        self.noise, self.dim = bounded("noise", noise, 0, closed=True), dim
+        check_shape("noise", self.noise.shape, {"a number": (), "(dim,)": (dim,)})
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self.dim * self.order
+
+    @property
+    def position(self) -> tuple[int, ...]:
+        return tuple(range(0, self.dim * self.order, self.order))
+
+    @abc.abstractmethod
+    def __call__(self, state: Float[Array, " state"], dt: Any) -> Float[Array, " state"]: ...
+
+    def cov(self, dt: Any) -> Float[Array, "state state"]:
+        """Q for a step of length dt: white noise, integrated once for each derivative."""
+
+        def entry(i: int, j: int) -> Array:
+            return dt ** (i + j + 1) / ((i + j + 1) * math.factorial(i) * math.factorial(j))
+
+        depths = range(self.order)[::-1]
+        block = jnp.array([[entry(i, j) for j in depths] for i in depths])
+        return jnp.kron(np.eye(self.dim, dtype=bool) * self.noise, block)
+
+
+class _Polynomial(Motion):
+    def __call__(self, state: Float[Array, " state"], dt: Any) -> Float[Array, " state"]:
+        axes = moved = jnp.asarray(state).reshape(self.dim, self.order)
+        for depth in range(1, self.order):
+            derivatives = jnp.pad(axes[:, depth:], ((0, 0), (0, depth)))
+            moved = moved + derivatives * (dt**depth / math.factorial(depth))
+        return moved.ravel()
+
+
+class RandomWalk(_Polynomial):
+    """State [x, y, …]; Q = noise · dt."""
+
+    order: ClassVar[int] = 1
+
+
+class ConstantVelocity(_Polynomial):
+    """State [x, ẋ, y, ẏ, …], under white acceleration."""
+
+    order: ClassVar[int] = 2
+
+
+class ConstantAcceleration(_Polynomial):
+    """State [x, ẋ, ẍ, y, ẏ, ÿ, …], under white jerk."""
+
+    order: ClassVar[int] = 3
+
+
+class CoordinatedTurn(Motion):
+    """State [x, ẋ, y, ẏ, ω], or [x, ẋ, y, ẏ, z, ż, ω] with a constant rate of climb.
+
+    The turn rate ω, in radians a unit of time, is a random walk of density `turn_noise`.
+    """
+
+    order: ClassVar[int] = 2
+
+    turn_noise: Float[Array, ""]
+
+    def __init__(self, noise: Any, turn_noise: Any, dim: int = 2) -> None:
+        if dim not in (2, 3):
+            raise ValueError(f"dim must be 2 or 3 for a coordinated turn, got {dim!r}.")
+        super().__init__(noise, dim)
+        self.turn_noise = bounded("turn_noise", turn_noise, 0, closed=True)
+        check_shape("turn_noise", self.turn_noise.shape, {"a number": ()})
+
+    @property
+    def size(self) -> int:
+        return 2 * self.dim + 1
+
+    def __call__(self, state: Float[Array, " state"], dt: Any) -> Float[Array, " state"]:
+        x, vx, y, vy, *climb, rate = state
+        half = rate * dt / 2
+        sin, cos = jnp.sin(half), jnp.cos(half)
+        # The chord of the arc points halfway through the turn. Near ω = 0, sin(half) / half
+        # is taken from its series, which keeps the derivative exact as well as finite.
+        small = jnp.abs(half) < 0.02
+        series = 1 - half**2 / 6 * (1 - half**2 / 20 * (1 - half**2 / 42))
+        chord = dt * jnp.where(small, series, sin / jnp.where(small, 1, half))
+        mid_x, mid_y = cos * vx - sin * vy, sin * vx + cos * vy
+        end_x, end_y = cos * mid_x - sin * mid_y, sin * mid_x + cos * mid_y
+        if climb:
+            climb = [climb[0] + dt * climb[1], climb[1]]
+        return jnp.stack([x + chord * mid_x, end_x, y + chord * mid_y, end_y, *climb, rate])
+
+    def cov(self, dt: Any) -> Float[Array, "state state"]:
+        return jnp.pad(super().cov(dt), (0, 1)).at[-1, -1].set(self.turn_noise * dt)

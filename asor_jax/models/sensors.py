@@ -1,0 +1,160 @@
+"""Sensor models: each maps a position to its readings, and knows their variances.
+
+`variance` is a number or one a reading. Anchors are (k, 2) or (k, 3). A 2-D position among 3-D
+anchors needs the tag's `height`.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..checks import bounded, check_count, check_shape
+from ..gaussian.linalg import safe_sqrt
+
+
+class Sensor(eqx.Module):
+    variance: eqx.AbstractVar[Float[Array, " sensor"]]
+
+    @abc.abstractmethod
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]: ...
+
+    @property
+    def angular(self) -> Bool[np.ndarray, " sensor"]:
+        return np.zeros(len(self.variance), bool)
+
+
+class Position(Sensor):
+    """The position itself, one reading an axis."""
+
+    variance: Float[Array, " sensor"]
+
+    def __init__(self, variance: Any, dim: int = 2) -> None:
+        check_count("dim", dim)
+        self.variance = _variances(variance, dim)
+
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
+        check_shape("position", jnp.shape(position), {"(dim,)": self.variance.shape})
+        return jnp.asarray(position)
+
+
+class _Anchored(Sensor):
+    anchors: Float[Array, "anchor axis"]
+    variance: Float[Array, " sensor"]
+    height: Float[Array, ""] | None
+
+    def _place(self, anchors: Any, height: Any) -> None:
+        self.anchors = bounded("anchors", anchors)
+        if self.anchors.ndim != 2 or self.anchors.shape[1] not in (2, 3) or not self.anchors.size:
+            raise ValueError(f"anchors must have shape (k, 2) or (k, 3), got {self.anchors.shape}.")
+        self.height = None if height is None else bounded("height", height)
+        if self.height is not None:
+            check_shape("height", self.height.shape, {"a number": ()})
+
+    def _offsets(self, position: Float[Array, " axis"]) -> list[Float[Array, " anchor"]]:
+        """From each anchor to the tag, an array an axis."""
+        tag = [*position] if self.height is None else [*position, self.height]
+        if len(tag) != self.anchors.shape[1]:
+            raise ValueError(
+                f"anchors have {self.anchors.shape[1]} coordinates, but the tag has {len(tag)}. "
+                "Give height only for a 2-D motion model among 3-D anchors."
+            )
+        return [here - there for here, there in zip(tag, self.anchors.T, strict=True)]
+
+    def _ranges(self, position: Float[Array, " axis"]) -> Float[Array, " anchor"]:
+        return _length(self._offsets(position))
+
+
+class Range(_Anchored):
+    """The distance to each anchor."""
+
+    def __init__(self, anchors: Any, variance: Any, *, height: Any = None) -> None:
+        self._place(anchors, height)
+        self.variance = _variances(variance, len(self.anchors))
+
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
+        return self._ranges(position)
+
+
+class RangeDifference(_Anchored):
+    """The distance to each other anchor less that to anchor `reference`: k − 1 readings.
+
+    Like all readings they count as independent, though real ones share the reference's error.
+    """
+
+    reference: int = eqx.field(static=True)
+
+    def __init__(
+        self, anchors: Any, variance: Any, *, reference: int = 0, height: Any = None
+    ) -> None:
+        self._place(anchors, height)
+        count = len(self.anchors)
+        if count < 2 or reference not in range(count):
+            raise ValueError(
+                f"reference must index one of at least 2 anchors, got {reference!r} of {count}."
+            )
+        self.reference = reference
+        self.variance = _variances(variance, count - 1)
+
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
+        ranges = self._ranges(position)
+        return jnp.delete(ranges, self.reference) - ranges[self.reference]
+
+
+class Bearing(_Anchored):
+    """The tag's azimuth from each anchor, in radians; in 3-D, then its elevation from each."""
+
+    def __init__(self, anchors: Any, variance: Any, *, height: Any = None) -> None:
+        self._place(anchors, height)
+        count, dim = self.anchors.shape
+        self.variance = _variances(variance, count * (dim - 1))
+
+    @property
+    def angular(self) -> Bool[np.ndarray, " sensor"]:
+        return np.ones(len(self.variance), bool)
+
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
+        east, north, *up = self._offsets(position)
+        azimuth = _angle(north, east)
+        return jnp.concatenate([azimuth, _angle(up[0], _length([east, north]))]) if up else azimuth
+
+
+class Stack(Sensor):
+    """Several sensors as one. Their readings follow each other in the order given."""
+
+    sensors: tuple[Sensor, ...]
+
+    def __init__(self, *sensors: Sensor) -> None:
+        if not sensors or not all(isinstance(sensor, Sensor) for sensor in sensors):
+            came = [type(sensor).__name__ for sensor in sensors]
+            raise TypeError(f"sensors must be given as in Stack(Range(…), Bearing(…)), got {came}.")
+        self.sensors = sensors
+
+    @property
+    def variance(self) -> Float[Array, " sensor"]:  # type: ignore[override]
+        return jnp.concatenate([sensor.variance for sensor in self.sensors])
+
+    @property
+    def angular(self) -> Bool[np.ndarray, " sensor"]:
+        return np.concatenate([sensor.angular for sensor in self.sensors])
+
+    def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
+        return jnp.concatenate([sensor(position) for sensor in self.sensors])
+
+
+def _variances(variance: Any, count: int) -> Float[Array, " sensor"]:
+    variance = bounded("variance", variance, 0)
+    check_shape("variance", variance.shape, {"a number": (), "(readings,)": (count,)})
+    return jnp.broadcast_to(variance, (count,))
+
+
+def _length(offsets: list[Float[Array, " anchor"]]) -> Float[Array, " anchor"]:
+    return safe_sqrt(sum((offset**2 for offset in offsets[1:]), offsets[0] ** 2))
+
+
+def _angle(rise: Float[Array, " anchor"], run: Float[Array, " anchor"]) -> Float[Array, " anchor"]:
+    """atan2, with a finite derivative for a tag on the anchor."""
+    return jnp.arctan2(rise, jnp.where((rise == 0) & (run == 0), 1, run))

@@ -1,0 +1,97 @@
+"""Draw a path and its readings, outliers among them, from any model."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from ..checks import bounded, check_count, is_traced
+from ..gaussian.linalg import matmul, wrap
+from ..gaussian.sigma_points import Unscented
+from ..gaussian.system import Rows
+from ..model import Model, check_model
+from ..prepare import as_inputs, build_system, check_steps, sensor_count, working_dtype
+
+
+class Simulation(NamedTuple):
+    """One run: the model to smooth it with, what was read, and the truth."""
+
+    model: Model
+    measurements: Float[Array, "*run time sensor"]
+    states: Float[Array, "*run time state"]
+    outliers: Bool[Array, "*run time sensor"]
+    inputs: PyTree = None
+
+    def without_outliers(self) -> "Simulation":
+        """The run with its outliers marked missing. `Gaussian()` on it is the ideal smoother."""
+        return self._replace(measurements=jnp.where(self.outliers, jnp.nan, self.measurements))
+
+
+def simulate(
+    key: PRNGKeyArray,
+    model: Model,
+    rows: int,
+    *,
+    inputs: PyTree = None,
+    outlier_rate: Any = 0.0,
+    outlier_scale: Any = 1000**0.5,
+    missing_rate: Any = 0.0,
+) -> Simulation:
+    """Simulate `rows` rows. The rates and the scale may be anything that broadcasts to (T, m).
+
+    Args:
+        outlier_rate: the chance that a reading is an outlier.
+        outlier_scale: an outlier adds a fresh draw with this many times the noise's standard
+            deviation to the ordinary noise.
+        missing_rate: the chance that a reading is NaN.
+    """
+    check_model(model)
+    check_count("rows", rows)
+    inputs = as_inputs(inputs)
+    check_steps(model, inputs)
+    settings = {
+        "outlier_rate": _chance("outlier_rate", outlier_rate),
+        "outlier_scale": bounded("outlier_scale", outlier_scale, 0, closed=True),
+        "missing_rate": _chance("missing_rate", missing_rate),
+    }
+    return Simulation(model, *_draw(key, model, rows, inputs, settings), inputs)
+
+
+@eqx.filter_jit
+def _draw(
+    key: PRNGKeyArray, model: Model, rows: int, inputs: PyTree, settings: dict[str, Array]
+) -> tuple[Float[Array, "time sensor"], Float[Array, "time state"], Bool[Array, "time sensor"]]:
+    shape, dtype = (rows, sensor_count(model, inputs)), working_dtype(model)
+    for name, value in settings.items():
+        if value.ndim > 2 or any(a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)):
+            raise ValueError(f"{name} must broadcast to (T, m) = {shape}, got {value.shape}.")
+    keys = jax.random.split(key, 4)
+
+    def step(state: Array, scanned: tuple[Rows, Array]) -> tuple[Array, Array]:
+        row, shock = scanned
+        state = wrap(state, model.angular_state)
+        return system.dynamics(state, row.next_inputs) + matmul(row.next_noise_factor, shock), state
+
+    with jax.default_matmul_precision("highest"):
+        system = build_system(model, jnp.zeros(shape, dtype), inputs, Unscented())
+        shocks = jax.random.normal(keys[0], (rows + 1, len(model.initial_mean)), dtype)
+        start = system.prior.mean + matmul(system.prior.factor, shocks[0])
+        _, states = lax.scan(step, start, (system.rows, shocks[1:]))
+        exact = jax.vmap(system.measurement)(states, inputs)
+    missing = jax.random.uniform(keys[1], shape) < settings["missing_rate"]
+    outliers = (jax.random.uniform(keys[2], shape) < settings["outlier_rate"]) & ~missing
+    noise, extra = jax.random.normal(keys[3], (2, *shape), dtype)
+    noise = noise + outliers * settings["outlier_scale"].astype(dtype) * extra
+    readings = wrap(exact + noise * system.rows.noise_std, model.angular)
+    return jnp.where(missing, jnp.nan, readings), states, outliers
+
+
+def _chance(name: str, value: Any) -> Float[Array, "..."]:
+    chance = bounded(name, value, 0, closed=True)
+    if not is_traced(chance) and np.max(np.asarray(chance)) > 1:
+        raise ValueError(f"{name} must be between 0 and 1, got {np.max(np.asarray(chance)):g}.")
+    return chance

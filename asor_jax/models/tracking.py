@@ -1,0 +1,67 @@
+"""A motion model and a sensor, put together as a `Model`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..checks import bounded, check_shape, float_array
+from ..model import Model
+from .motion import Motion
+from .sensors import Sensor
+
+
+def tracking_model(
+    motion: Motion, sensor: Sensor, initial_mean: Any, initial_cov: Any, *, dt: Any = None
+) -> Model:
+    """The model of a target that moves by `motion` and is watched by `sensor`.
+
+    With `dt` every step has that length. Without it the steps are the model's inputs: pass
+    `inputs=np.diff(times, prepend=times[0])` to `smooth`.
+    """
+    if not isinstance(motion, Motion):
+        raise TypeError(f"motion must be a model such as ConstantVelocity(0.1), got {motion!r}.")
+    if not isinstance(sensor, Sensor):
+        raise TypeError(f"sensor must be a model such as Range(anchors, 0.01), got {sensor!r}.")
+    initial_mean = float_array("initial_mean", initial_mean)
+    check_shape("initial_mean", initial_mean.shape, {"(motion.size,)": (motion.size,)})
+    if dt is not None:
+        dt = bounded("dt", dt, 0, closed=True)
+        check_shape("dt (uneven steps go to inputs instead)", dt.shape, {"a number": ()})
+    return Model(
+        initial_mean=initial_mean,
+        initial_cov=initial_cov,
+        dynamics=_Step(motion, dt),
+        dynamics_cov=_StepCov(motion) if dt is None else motion.cov(dt),
+        measurement=_Watch(sensor, motion.position),
+        measurement_var=sensor.variance,
+        angular=sensor.angular if sensor.angular.any() else None,
+    )
+
+
+class _Step(eqx.Module):
+    motion: Motion
+    dt: Float[Array, ""] | None
+
+    def __call__(self, state: Float[Array, " state"], dt: Any = None) -> Float[Array, " state"]:
+        if (dt is None) == (self.dt is None):
+            raise ValueError("give the time step once: as tracking_model's dt, or as inputs.")
+        return self.motion(state, self.dt if dt is None else dt)
+
+
+class _StepCov(eqx.Module):
+    motion: Motion
+
+    def __call__(self, dt: Any) -> Float[Array, "state state"]:
+        if not eqx.is_array_like(dt) or jnp.ndim(dt):
+            raise ValueError("inputs must be the time steps, of shape (T,), for a tracking_model.")
+        return self.motion.cov(dt)
+
+
+class _Watch(eqx.Module):
+    sensor: Sensor
+    position: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, state: Float[Array, " state"], _dt: Any = None) -> Float[Array, " sensor"]:
+        return self.sensor(jnp.stack([state[index] for index in self.position]))

@@ -1,0 +1,1 @@
+"""From residuals to weights, one method a file. Nothing here knows of filters."""

@@ -1,0 +1,140 @@
+"""The default method, which learns the outliers' rate, size and symmetry from the recording."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .method import Method, Residuals, State, Weights, sensor_weights
+from .rates import outlier_rates
+
+Table = Float[Array, "time sensor"]
+
+# Before the data speak, outliers are this common and this many standard deviations off.
+_FIRST_RATE = 0.3
+_FIRST_SCALE = 10.0
+# A reading is never credited with more than this share of what is known about its own value, so
+# leaving it out cannot blow up its residual.
+_MOST_LEVERAGE = 0.8
+# A sweep may go twice as far as plain reweighting would, the most that cannot overshoot.
+_LEAST_FIRMNESS = 0.5
+# Past this squared distance a reading has no chance of being good.
+_HOPELESS = 100.0
+
+
+class Adaptive(Method):
+    """A mixture of Gaussian noise and Cauchy outliers, with nothing to tune.
+
+    Each reading is judged against the path as it would be without that reading. `learned` holds:
+
+    - `outlier_rate`, and `sensor_outlier_rate` for each sensor;
+    - `outlier_scale`, their typical size in standard deviations of the noise;
+    - `one_sidedness`, from 0 if a sensor's outliers fall both ways alike to 1 if all go one way.
+    """
+
+    narrows: ClassVar[bool] = True
+
+    def first_weights(self, innovations: Residuals) -> Float[Array, "4 sensor"]:
+        """The mixture's own weights at even odds; then, for a track that looks lost, three more."""
+        total = 1 + innovations.spread
+        distance, width = innovations.value**2 / total, _FIRST_SCALE**2 / total + 2
+        bad = 1 / (1 + _evidence_for_good(distance, width))
+        gentle = sensor_weights(innovations, 3.0)
+
+        def cautious(trust: Array) -> Array:
+            # Widens the whole innovation, not just R, so that under a wide prediction no single
+            # reading can seize the track.
+            return trust / (1 + innovations.spread * (1 - trust))
+
+        return jnp.stack(
+            [
+                cautious(1 - bad + 2 * bad / (width + distance)),
+                cautious(gentle / 2),  # follows a sharper manoeuvre
+                gentle**3,  # ignores outliers that agree with each other
+                cautious(jnp.sqrt(gentle) / 4),  # rough, but hard to shake off
+            ]
+        )
+
+    def init(self, seen: Bool[Array, "time sensor"]) -> State:
+        return {
+            "weight": jnp.zeros(seen.shape),
+            "firmness": jnp.ones(seen.shape),
+            "rates": jnp.full(seen.shape, _FIRST_RATE),
+            "outlier_scale": jnp.asarray(_FIRST_SCALE),
+        }
+
+    def step(self, residuals: Residuals, state: State) -> tuple[Weights, State]:
+        seen = residuals.seen
+        leverage = state["weight"] * state["firmness"] * residuals.spread
+        leverage = jnp.minimum(leverage, _MOST_LEVERAGE)
+        spread = residuals.spread / (1 - leverage)
+        value = residuals.value * (1 + leverage / ((1 - leverage) * state["firmness"]))
+
+        # Each kind of reading pulls on the path with its stiffness times the residual.
+        good_stiffness = 1 / (1 + spread)
+        width = state["outlier_scale"] ** 2 + 2 * spread
+        bad_stiffness = 2 / (width + value**2)
+        distance = value**2 * good_stiffness
+        evidence = _evidence_for_good(distance, width * good_stiffness)
+
+        def chance_bad(rates: Table) -> Table:
+            return seen * rates / (rates + (1 - rates) * evidence)
+
+        rates = outlier_rates(chance_bad(state["rates"]), seen)
+        bad = chance_bad(rates)
+        # Outliers that all lie one way would drag the path along, so they lose their say.
+        bad_stiffness *= 1 - _one_sidedness(bad * value * jnp.sqrt(bad_stiffness / 2))
+
+        # The weight and the curvature that give the mixture's mean and variance for this reading.
+        stiffness = (1 - bad) * good_stiffness + bad * bad_stiffness
+        slack = (1 - bad) * good_stiffness + bad * (1 - spread * bad_stiffness)
+        gap = (good_stiffness - bad_stiffness) ** 2 / good_stiffness
+        doubt = bad * (1 - bad) * gap * jnp.minimum(distance, _HOPELESS)
+        firmness = (1 - doubt / (stiffness + 1e-12)) * slack / (slack + spread * doubt)
+
+        # Readings that decide their own row would reject and accept each other by turns.
+        def damped(name: str, new: Table) -> Table:
+            return (new + leverage * state[name]) / (1 + leverage)
+
+        weight = damped("weight", stiffness / slack)
+        firmness = damped("firmness", jnp.maximum(firmness, _LEAST_FIRMNESS))
+        site = weight * firmness, weight * (1 - firmness) * residuals.value
+        scale = _outlier_scale(distance, bad)
+        state = {"weight": weight, "firmness": firmness, "rates": rates, "outlier_scale": scale}
+        return Weights(weight, bad, site), state
+
+    def report(self, residuals: Residuals, weights: Weights, state: State) -> State:
+        bad, seen = weights.outlier_prob, residuals.seen
+        side = residuals.value * lax.rsqrt(state["outlier_scale"] ** 2 + residuals.value**2)
+        return {
+            "outlier_rate": bad.sum() / jnp.maximum(seen.sum(), 1),
+            "sensor_outlier_rate": bad.sum(0) / jnp.maximum(seen.sum(0), 1),
+            "outlier_scale": state["outlier_scale"],
+            "one_sidedness": _one_sidedness(bad * side),
+        }
+
+
+def _evidence_for_good(distance: Table, width: Table) -> Table:
+    """The Gaussian density over the Cauchy density, given the squared residual and scale."""
+    near = jnp.minimum(distance, _HOPELESS)
+    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) * lax.rsqrt(width)
+    return jnp.where(distance < _HOPELESS, ratio, 0)
+
+
+def _outlier_scale(distance: Table, bad: Table) -> Float[Array, ""]:
+    """A Cauchy scale is the geometric mean of the sizes.
+
+    Sizes count as 2 to 1000 standard deviations: smaller outliers could pass for the noise, and one
+    stuck sensor must not hide the others' faults. The first guess counts as two readings.
+    """
+    sizes = jnp.log(jnp.minimum(distance, 1e6) + 4) / 2
+    return jnp.exp(((bad * sizes).sum() + 2 * math.log(_FIRST_SCALE)) / (bad.sum() + 2))
+
+
+def _one_sidedness(side: Table) -> Float[Array, ""]:
+    """How much more often two outliers of one sensor fall on the same side than on opposite ones."""
+    own = (side**2).sum()
+    agreeing, possible = (side.sum(0) ** 2).sum() - own, (jnp.abs(side).sum(0) ** 2).sum() - own
+    return jnp.clip(agreeing / (possible + 1), 0, 1)

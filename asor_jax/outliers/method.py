@@ -1,0 +1,108 @@
+"""What a method sees, what it answers, and the class to subclass."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..checks import bounded
+
+State = dict[str, Float[Array, "..."]]
+
+
+class Residuals(NamedTuple):
+    """Readings against the current path, in units of each sensor's noise. 0 where there is none.
+
+    Attributes:
+        value: (y − E h) / √R.
+        spread: Var h / R, the path's own uncertainty about the reading.
+        seen: where there is a reading.
+        noise_std: √R.
+    """
+
+    value: Float[Array, "*time sensor"]
+    spread: Float[Array, "*time sensor"]
+    seen: Bool[Array, "*time sensor"]
+    noise_std: Float[Array, "*time sensor"]
+
+    @property
+    def expected_square(self) -> Float[Array, "*time sensor"]:
+        """The paper's W = E[(y − h)²] / R."""
+        return self.value**2 + self.spread
+
+
+class Weights(NamedTuple):
+    """A method's verdict. Entries where there is no reading are ignored.
+
+    Attributes:
+        weight: the reading counts as if its variance were R / weight.
+        outlier_prob: the chance that it is an outlier.
+        site: optionally (precision, push), to use in the sweep instead of the weight: the reading
+            then pulls on the path with force precision · residual + push.
+    """
+
+    weight: Float[Array, "time sensor"]
+    outlier_prob: Float[Array, "time sensor"]
+    site: tuple[Float[Array, "time sensor"], Float[Array, "time sensor"]] | None = None
+
+
+class Method(eqx.Module):
+    """How outliers are treated. A subclass defines `step`; the rest has defaults."""
+
+    linearize: ClassVar[str] = "posterior"  # what `smooth(linearize=None)` means
+    reweighs: ClassVar[bool] = True  # false if every sweep has the first pass's weights
+    narrows: ClassVar[bool] = False  # whether the first pass may shrink a too wide prediction
+
+    def init(self, seen: Bool[Array, "time sensor"]) -> State:
+        """Floating arrays to carry from sweep to sweep, given where there are readings."""
+        return {}
+
+    @abc.abstractmethod
+    def step(self, residuals: Residuals, state: State) -> tuple[Weights, State]:
+        """The next sweep's weights, from the residuals of the last."""
+
+    def first_weights(self, innovations: Residuals) -> Float[Array, "*choice sensor"]:
+        """One row's weights in the first forward pass, from its residuals before the update.
+
+        Several sets of weights are alternatives, to be tried if the first loses the track.
+        """
+        return sensor_weights(innovations, 3.0)
+
+    def report(self, residuals: Residuals, weights: Weights, state: State) -> State:
+        """What becomes `Posterior.learned`."""
+        return state
+
+    def __check_init__(self) -> None:
+        check_hyperparameters(self)
+
+
+def sensor_weights(
+    innovations: Residuals, c: Float[Array, ""] | float
+) -> Float[Array, " sensor"]:
+    """One weight a reading: a half at c predicted standard deviations."""
+    allowed = (1 + innovations.spread) * c**2
+    return allowed / (allowed + innovations.value**2)
+
+
+def hyperparameter(low: float = 0, high: float = math.inf) -> Any:
+    """A field that holds a number strictly between two bounds. `fit` keeps it there too."""
+    return eqx.field(metadata={"bounds": (low, high)})
+
+
+def bounds(method: Method) -> dict[str, tuple[float, float]]:
+    fields = dataclasses.fields(method)
+    return {field.name: field.metadata["bounds"] for field in fields if "bounds" in field.metadata}
+
+
+def check_hyperparameters(method: Method) -> None:
+    for name, (low, high) in bounds(method).items():
+        bounded(f"{type(method).__name__}'s {name}", getattr(method, name), low, high)
+
+
+def rejection(weight: Float[Array, "time sensor"]) -> Weights:
+    """For a method with no outlier indicator: report the share of the weight that was taken."""
+    return Weights(weight, jnp.clip(1 - weight, 0, 1))

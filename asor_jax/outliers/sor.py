@@ -1,0 +1,34 @@
+"""The paper's first rival."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logit
+from jaxtyping import Array, Float
+
+from ..checks import float_array
+from .first_pass import MethodWithFirstPass
+from .method import Residuals, State, Weights, hyperparameter
+
+
+class SOR(MethodWithFirstPass):
+    """Selective outlier rejection: a reading is good with probability θ, or else has weight ε."""
+
+    linearize: ClassVar[str] = "filter"
+
+    epsilon: Float[Array, ""] = hyperparameter(0, 1)
+    theta: Float[Array, ""] = hyperparameter(0, 1)
+
+    def __init__(
+        self, epsilon: Any = 1e-6, theta: Any = 0.5, c: Any = None, first_pass: str = "sensor"
+    ) -> None:
+        super().__init__(c, first_pass)
+        self.epsilon = float_array("epsilon", epsilon)
+        self.theta = float_array("theta", theta)
+
+    def step(self, residuals: Residuals, state: State) -> tuple[Weights, State]:
+        W, epsilon = residuals.expected_square, self.epsilon
+        log_odds = logit(self.theta) - jnp.log(epsilon) / 2 - W * (1 - epsilon) / 2
+        good, bad = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
+        return Weights(good + bad * epsilon, bad), state

@@ -1,0 +1,113 @@
+"""The paper's Algorithm 1: sweep, weigh each reading by its residual, repeat."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, Shaped
+
+from .first_sweep import first_sweep
+from .fixed_point import fixed_point
+from .gaussian.linalg import square, wrap
+from .gaussian.sigma_points import Unscented
+from .gaussian.sweep import sweep
+from .gaussian.system import Comparison, Marginals, System
+from .model import Model
+from .options import DEFAULT_MAX_ITERS, DEFAULT_TOL, Options, as_method, cast_method
+from .outliers.method import Method, State, Weights
+from .posterior import Posterior
+from .prepare import as_recording, build_system
+from .weighing import as_residuals, blank_state, reweigh
+
+Estimate = tuple[Marginals, State]
+
+
+def smooth(
+    model: Model,
+    measurements: Any,
+    method: Method | None = None,
+    *,
+    inputs: PyTree = None,
+    linearize: Literal["filter", "posterior"] | None = None,
+    sigma_points: Unscented | str = "unscented",
+    tol: Any = DEFAULT_TOL,
+    max_iters: int = DEFAULT_MAX_ITERS,
+    gradient: Literal["implicit", "unrolled"] = "implicit",
+    parallel: bool = False,
+) -> Posterior:
+    """Estimate the path behind a recording in which any reading may be wrong.
+
+    Args:
+        model: the prior, the dynamics and the sensors.
+        measurements: (T, m). NaN, inf or a masked entry is no reading.
+        method: how outliers are treated. None is `Adaptive()`.
+        inputs: a pytree of arrays with T rows. Row k goes to f, Q and h at row k.
+        linearize: take the sigma points from each sweep's own "filter", as the paper does, or from
+            the last sweep's "posterior". None is "filter" for `Gaussian`, `ASOR`, `SOR` and `ROR`.
+        sigma_points: "unscented", "cubature", or `Unscented(alpha, beta, kappa)`.
+        tol: stop when no mean moves more than this many posterior standard deviations. With 0,
+            exactly `max_iters` sweeps run.
+        max_iters: the most sweeps to run, the first included.
+        gradient: differentiate the fixed point ("implicit") or the sweeps as run ("unrolled").
+        parallel: use associative scans over time, for long recordings on a GPU.
+    """
+    method = as_method(method)
+    options = Options(method, linearize, sigma_points, tol, max_iters, gradient, parallel)
+    return solve(model, *as_recording(model, measurements, inputs), method, options)
+
+
+@eqx.filter_jit
+def solve(
+    model: Model,
+    measurements: Shaped[Array, "time sensor"],
+    inputs: PyTree,
+    method: Method,
+    options: Options,
+) -> Posterior:
+    """`smooth` on checked arguments."""
+    # GPUs would otherwise multiply float32 matrices in TF32, those in f and h included.
+    with jax.default_matmul_precision("highest"):
+        system = build_system(model, measurements, inputs, options.rule)
+        return _iterate(system, cast_method(method, system.prior.mean.dtype), options)
+
+
+def _iterate(system: System, method: Method, options: Options) -> Posterior:
+    dtype = system.prior.mean.dtype
+
+    def start() -> tuple[Estimate, Float[Array, ""]]:
+        marginals = first_sweep(system, method, options)
+        change = jnp.asarray(0 if options.one_sweep_is_final else jnp.inf, dtype)
+        return (marginals, blank_state(system, method)), change
+
+    @jax.jit
+    def judge(estimate: Estimate) -> tuple[Comparison, Weights, State]:
+        comparison = jax.vmap(system.compare)(estimate[0], system.rows)
+        return comparison, *reweigh(method, comparison, system.rows, estimate[1])
+
+    def step(estimate: Estimate) -> Estimate:
+        comparison, weights, state = judge(estimate)
+        assert weights.site is not None
+        marginals = sweep(
+            system, estimate[0], comparison, *weights.site, options.linearize, options.parallel
+        )
+        return marginals, state
+
+    def distance(new: Estimate, old: Estimate) -> Float[Array, ""]:
+        return new[0].distance(old[0], system.angular_state)
+
+    tol = options.tol.astype(dtype)
+    estimate, iterations, change = fixed_point(
+        start, step, distance, tol, options.max_iters, options.unrolled
+    )
+    comparison, weights, state = judge(estimate)
+    mean, cov = wrap(estimate[0].mean, system.angular_state), jax.vmap(square)(estimate[0].factor)
+    return Posterior(
+        mean=mean,
+        cov=cov,
+        weights=weights.weight,
+        outlier_prob=weights.outlier_prob,
+        iterations=iterations,
+        converged=(change < tol) & jnp.isfinite(mean).all() & jnp.isfinite(cov).all(),
+        learned=method.report(as_residuals(comparison, system.rows), weights, state),
+    )
