@@ -1,12 +1,35 @@
-from .model import Model
-from .smoother import smooth
-from .metrics import rmse, nees
-from .outliers.asor import ASOR
-from .outliers.sor import SOR
-from .outliers.ror import ROR
-from .outliers.gaussian import Gaussian
-from .outliers.huber import Huber
-from .outliers.student_t import StudentT
-from .outliers.adaptive import Adaptive
-from . import models
-from .posterior import Posterior
+"""An outlier-robust, differentiable trajectory smoother for JAX. Start at `smooth`."""
+
+import importlib
+import sys
+import types
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+
+
+class _Package(types.ModuleType):
+    """Imports JAX at first use rather than with the package, so `asor-jax --help` is instant."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("logs", "plot"):  # these need extras
+            return importlib.import_module(f"{__name__}.{name}")
+        if not name.startswith("_") or name == "__all__":
+            public = importlib.import_module(f"{__name__}._public")
+            vars(self).update({key: vars(public)[key] for key in [*public.__all__, "__all__"]})
+        if name in vars(self):
+            return vars(self)[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the file fit.py must not hide the function `fit`.
+        if not (name == "fit" and isinstance(value, types.ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted(self.__all__)
+
+
+__version__ = "0.1.0"
+sys.modules[__name__].__class__ = _Package

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -56,41 +57,58 @@ def fixed_point(
     the functions close over: through every step if `unrolled`, and otherwise by the implicit
     function theorem, which needs the last state alone.
     """
-    start, step = jax.jit(start), jax.jit(step)  # each is traced once, though used twice
+    first = eqx.filter_closure_convert(start)
+    step = eqx.filter_closure_convert(step, jax.eval_shape(first)[0])
+    implicit = not unrolled and max_iters > 1
+    run_first, run_step = _without_gradient((first, step)) if implicit else (first, step)
 
     def advance(progress: Progress[State]) -> Progress[State]:
-        state = step(progress.state)
+        state = run_step(progress.state)
         change = lax.stop_gradient(distance(state, progress.state))
         return Progress(state, progress.iterations + 1, change)
 
-    def iterate() -> Progress[State]:
-        state, change = start()
-        return repeat(
+    state, change = run_first()
+    progress = Progress(state, jnp.ones((), jnp.int32), change)
+    if max_iters > 1:
+        progress = repeat(
             lambda progress: (progress.change >= tol) & (progress.iterations < max_iters),
             advance,
-            Progress(state, jnp.ones((), jnp.int32), change),
+            progress,
             max_iters - 1,
             unrolled,
         )
+    if implicit:
+        return progress._replace(state=_as_fixed_point(step, progress.state, tol, max_iters))
+    return progress
 
-    if unrolled or max_iters == 1:
-        return iterate()
 
-    def solve(_function: Callable, _guess: State) -> tuple[State, tuple[Array, Array]]:
-        state, iterations, change = iterate()
-        return state, (iterations.astype(change.dtype), change)
+@eqx.filter_custom_jvp
+def _as_fixed_point(step: Callable, state: PyTree, tol: Float[Array, ""], max_terms: int) -> PyTree:
+    """`state` itself, with the derivative that it has as a solution of state = step(state)."""
+    return state
 
-    def solve_tangent(operator: Callable, target: State) -> State:
-        def series(operator: Callable, target: State) -> State:
-            return _neumann_series(operator, target, tol, max_iters)
 
-        return lax.custom_linear_solve(operator, target, series, series)
-
-    guess = jax.tree.map(jnp.zeros_like, jax.eval_shape(start)[0])
-    state, (iterations, change) = lax.custom_root(
-        lambda state: _subtract(state, step(state)), guess, solve, solve_tangent, has_aux=True
+@_as_fixed_point.def_jvp
+def _as_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    step, _, tol, max_terms = primals
+    state = _as_fixed_point(*primals)
+    _, direct = eqx.filter_jvp(lambda step: step(state), (step,), tangents[:1])
+    direct = jax.tree.map(
+        lambda leaf, change: jnp.zeros_like(leaf) if change is None else change, state, direct
     )
-    return Progress(state, iterations.astype(jnp.int32), change)
+    _, jacobian = jax.linearize(step, state)
+
+    def series(operator: Callable, target: PyTree) -> PyTree:
+        return _neumann_series(operator, target, tol, max_terms)
+
+    return state, lax.custom_linear_solve(
+        lambda change: _subtract(change, jacobian(change)), direct, series, series
+    )
+
+
+def _without_gradient(tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), rest)
 
 
 def _neumann_series(
@@ -109,8 +127,10 @@ def _neumann_series(
     def unfinished(carry: tuple) -> Array:
         count, term, total, _, least = carry
         # Leaf by leaf, as each has its own units.
-        return (count < max_terms) & (sizes(term) > tol * sizes(total)).any() & (
-            sizes(term).max() < 1e6 * least
+        return (
+            (count < max_terms)
+            & (sizes(term) > tol * sizes(total)).any()
+            & (sizes(term).max() < 1e6 * least)
         )
 
     def add_term(carry: tuple) -> tuple:

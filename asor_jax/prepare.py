@@ -96,15 +96,13 @@ def build_system(
         return lambda x, u: jnp.asarray(function(x) if inputs is None else function(x, u), dtype)
 
     Q = _dynamics_covs(model, inputs) if callable(model.dynamics_cov) else model.dynamics_cov
-    if Q.ndim == 2:
-        noise_factors = jnp.broadcast_to(cholesky(Q.astype(dtype)), (T, n, n))
-    else:
-        steps = jnp.concatenate([Q[1:].astype(dtype), jnp.eye(n, dtype=dtype)[None]])
-        noise_factors = jax.vmap(cholesky)(steps)
+    steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(n, dtype=dtype)[None]])
+    # One call for all, since each costs compile time.
+    factors = jax.vmap(cholesky)(jnp.concatenate([model.initial_cov[None], steps], dtype=dtype))
     readings = measurements.astype(dtype)
     seen = jnp.isfinite(readings)
     return System(
-        prior=Marginals(model.initial_mean.astype(dtype), cholesky(model.initial_cov.astype(dtype))),
+        prior=Marginals(model.initial_mean.astype(dtype), factors[0]),
         rows=Rows(
             readings=jnp.where(seen, readings, 0),
             seen=seen,
@@ -113,7 +111,7 @@ def build_system(
             ),
             inputs=inputs,
             next_inputs=jax.tree.map(next_rows, inputs),
-            next_noise_factor=noise_factors,
+            next_noise_factor=jnp.broadcast_to(factors[1:], (T, n, n)),
         ),
         dynamics=with_inputs(model.dynamics),
         measurement=with_inputs(model.measurement),
@@ -163,7 +161,9 @@ def _output_shape(
 ) -> tuple[int, ...]:
     rows = () if inputs is None else (jax.tree.map(lambda leaf: leaf[0], inputs),)
     try:
-        return jax.eval_shape(lambda *arguments: jnp.asarray(function(*arguments)), state, *rows).shape
+        return jax.eval_shape(
+            lambda *arguments: jnp.asarray(function(*arguments)), state, *rows
+        ).shape
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, jax.errors.JAXTypeError):
             raise

@@ -1,6 +1,6 @@
 """The paper's Algorithm 1: sweep, weigh each reading by its residual, repeat."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +12,18 @@ from .fixed_point import fixed_point
 from .gaussian.linalg import square, wrap
 from .gaussian.sigma_points import Unscented
 from .gaussian.sweep import sweep
-from .gaussian.system import Comparison, Marginals, System
+from .gaussian.system import Marginals, System
 from .model import Model
 from .options import DEFAULT_MAX_ITERS, DEFAULT_TOL, Options, as_method, cast_method
-from .outliers.method import Method, State, Weights
+from .outliers.method import Method
 from .posterior import Posterior
 from .prepare import as_recording, build_system
-from .weighing import as_residuals, blank_state, reweigh
+from .weighing import Verdict, blank_verdict, judge
 
-Estimate = tuple[Marginals, State]
+
+class Estimate(NamedTuple):
+    path: Marginals
+    verdict: Verdict
 
 
 def smooth(
@@ -76,38 +79,28 @@ def _iterate(system: System, method: Method, options: Options) -> Posterior:
     dtype = system.prior.mean.dtype
 
     def start() -> tuple[Estimate, Float[Array, ""]]:
-        marginals = first_sweep(system, method, options)
+        path = first_sweep(system, method, options)
         change = jnp.asarray(0 if options.one_sweep_is_final else jnp.inf, dtype)
-        return (marginals, blank_state(system, method)), change
+        return Estimate(path, blank_verdict(system, method)), change
 
-    @jax.jit
-    def judge(estimate: Estimate) -> tuple[Comparison, Weights, State]:
-        comparison = jax.vmap(system.compare)(estimate[0], system.rows)
-        return comparison, *reweigh(method, comparison, system.rows, estimate[1])
-
-    def step(estimate: Estimate) -> Estimate:
-        comparison, weights, state = judge(estimate)
-        assert weights.site is not None
-        marginals = sweep(
-            system, estimate[0], comparison, *weights.site, options.linearize, options.parallel
-        )
-        return marginals, state
+    def step(last: Estimate) -> Estimate:
+        comparison, site, verdict = judge(system, method, last.path, last.verdict)
+        path = sweep(system, last.path, comparison, *site, options.linearize, options.parallel)
+        return Estimate(path, verdict)
 
     def distance(new: Estimate, old: Estimate) -> Float[Array, ""]:
-        return new[0].distance(old[0], system.angular_state)
+        return new.path.distance(old.path, system.angular_state)
 
     tol = options.tol.astype(dtype)
-    estimate, iterations, change = fixed_point(
+    (path, verdict), iterations, change = fixed_point(
         start, step, distance, tol, options.max_iters, options.unrolled
     )
-    comparison, weights, state = judge(estimate)
-    mean, cov = wrap(estimate[0].mean, system.angular_state), jax.vmap(square)(estimate[0].factor)
+    # Algorithm 1 ends on new weights. The posterior form saves that evaluation of h.
+    if options.linearize == "filter" or options.max_iters == 1:
+        *_, verdict = judge(system, method, path, verdict)
+    mean, cov = wrap(path.mean, system.angular_state), jax.vmap(square)(path.factor)
+    converged = (change < tol) & jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
+    learned = method.report(verdict.state, verdict.outlier_prob, system.rows.seen)
     return Posterior(
-        mean=mean,
-        cov=cov,
-        weights=weights.weight,
-        outlier_prob=weights.outlier_prob,
-        iterations=iterations,
-        converged=(change < tol) & jnp.isfinite(mean).all() & jnp.isfinite(cov).all(),
-        learned=method.report(as_residuals(comparison, system.rows), weights, state),
+        mean, cov, verdict.weight, verdict.outlier_prob, iterations, converged, learned
     )

@@ -1,35 +1,50 @@
 """Where the sweeps meet the methods: residuals go one way, weights the other."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .checks import check_shape
-from .gaussian.system import Comparison, Rows, System
-from .outliers.method import Method, Residuals, State, Weights
+from .gaussian.system import Comparison, Marginals, Rows, System
+from .outliers.method import Method, Residuals, State
+
+Table = Float[Array, "time sensor"]
+
+
+class Verdict(NamedTuple):
+    weight: Table
+    outlier_prob: Table
+    state: State
 
 
 def as_residuals(comparison: Comparison, rows: Rows) -> Residuals:
     return Residuals(comparison.residual, comparison.predicted.variance, rows.seen, rows.noise_std)
 
 
-def blank_state(system: System, method: Method) -> State:
-    dtype = system.prior.mean.dtype
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), method.init(system.rows.seen))
+def blank_verdict(system: System, method: Method) -> Verdict:
+    zeros = jnp.zeros_like(system.rows.readings)
+    return Verdict(zeros, zeros, _like(method.init(system.rows.seen), zeros))
 
 
-def reweigh(
-    method: Method, comparison: Comparison, rows: Rows, state: State
-) -> tuple[Weights, State]:
-    """The method's verdict, with its site filled in and zeros where there is no reading."""
-    dtype = comparison.residual.dtype
-    weights, state = method.step(as_residuals(comparison, rows), state)
-    if weights.site is None:
-        weights = weights._replace(site=(weights.weight, jnp.zeros_like(weights.weight)))
+def judge(
+    system: System, method: Method, path: Marginals, last: Verdict
+) -> tuple[Comparison, tuple[Table, Table], Verdict]:
+    """The readings against the path, each one's precision and push in the next sweep, and why."""
+    rows = system.rows
+    comparison = jax.vmap(system.compare)(path, rows)
+    weights, state = method.step(as_residuals(comparison, rows), last.state)
 
-    def keep_seen(table: Array) -> Array:
+    def keep_seen(table: Table) -> Table:
         label = f"Each array in the Weights from {type(method).__name__}.step"
         check_shape(label, jnp.shape(table), {"(T, m)": rows.seen.shape})
-        return jnp.where(rows.seen, table, 0).astype(dtype)
+        return jnp.where(rows.seen, table, 0).astype(rows.readings.dtype)
 
-    return jax.tree.map(keep_seen, weights), jax.tree.map(lambda x: jnp.asarray(x, dtype), state)
+    weight, outlier_prob, site = jax.tree.map(keep_seen, weights)
+    site = site or (weight, jnp.zeros_like(weight))
+    return comparison, site, Verdict(weight, outlier_prob, _like(state, weight))
+
+
+def _like(state: State, table: Table) -> State:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(table.dtype), state)

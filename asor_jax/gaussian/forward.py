@@ -13,7 +13,9 @@ from .steps import Link, accumulate, predict, to_state
 from .system import Comparison, Marginals, Rows, System
 
 # (a row's innovations, the row, its slice of `given`) -> each reading's precision and force
-Weigh = Callable[[Comparison, Rows, PyTree], tuple[Float[Array, " sensor"], Float[Array, " sensor"]]]
+Weigh = Callable[
+    [Comparison, Rows, PyTree], tuple[Float[Array, " sensor"], Float[Array, " sensor"]]
+]
 
 
 class Filtered(NamedTuple):

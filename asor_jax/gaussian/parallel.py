@@ -19,7 +19,9 @@ def forward_parallel(prior: Marginals, rows: LinearRows) -> tuple[Marginals, Lin
     nothing = jnp.zeros_like(prior.factor)
     start = LinearRows(nothing, nothing[0], nothing, prior.mean, prior.factor)
     narrow = rows._replace(noise=jax.vmap(lambda noise: triangularize(noise, n)[0])(rows.noise))
-    spans = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, narrow)
+    spans = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, narrow
+    )
     prefixes = lax.associative_scan(jax.vmap(_join), spans)
     return jax.vmap(step)(Marginals(prefixes.drift, prefixes.noise), rows)[1]
 

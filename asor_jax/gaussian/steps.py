@@ -35,16 +35,15 @@ def accumulate(
     size = -(-m // blocks)
 
     def split(table: Array) -> Array:
-        padded = jnp.pad(table, ((0, 0), (0, blocks * size - m)))
-        return padded.reshape(len(table), blocks, size).swapaxes(0, 1)
+        padded = jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, blocks * size - m)])
+        return jnp.moveaxis(padded.reshape(*table.shape[:-1], blocks, size), -2, 0)
 
-    def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + matmul(block[0], block[1].T), None
+    def add_block(sums: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
+        Y, precision, force = block
+        return (sums[0] + matmul(Y * precision, Y.T), sums[1] + matmul(Y, force)), None
 
-    weighted = jnp.concatenate([slopes * precision, force[None]])
-    start = jnp.zeros((k + 1, k), slopes.dtype)
-    total, _ = lax.scan(add_block, start, (split(weighted), split(slopes)))
-    return total[:k], total[k]
+    zeros = jnp.zeros((k, k), slopes.dtype), jnp.zeros(k, slopes.dtype)
+    return lax.scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]
 
 
 def predict(

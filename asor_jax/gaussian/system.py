@@ -17,7 +17,9 @@ class Marginals(NamedTuple):
     mean: Float[Array, "*time state"]
     factor: Float[Array, "*time state state"]
 
-    def distance(self, other: "Marginals", angular: Bool[Array, " state"] | None) -> Float[Array, ""]:
+    def distance(
+        self, other: "Marginals", angular: Bool[Array, " state"] | None
+    ) -> Float[Array, ""]:
         """The largest gap between the means beyond their rounding, in standard deviations."""
         limits = jnp.finfo(self.mean.dtype)
         gap = jnp.abs(wrap(self.mean - other.mean, angular)) - 4 * limits.eps * jnp.abs(self.mean)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..checks import bounded, check_count, check_shape
 from ..gaussian.linalg import safe_sqrt
+from .arctan import arctan2
 
 
 class Sensor(eqx.Module):
@@ -118,8 +119,8 @@ class Bearing(_Anchored):
 
     def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
         east, north, *up = self._offsets(position)
-        azimuth = _angle(north, east)
-        return jnp.concatenate([azimuth, _angle(up[0], _length([east, north]))]) if up else azimuth
+        azimuth = arctan2(north, east)
+        return jnp.concatenate([azimuth, arctan2(up[0], _length([east, north]))]) if up else azimuth
 
 
 class Stack(Sensor):
@@ -153,8 +154,3 @@ def _variances(variance: Any, count: int) -> Float[Array, " sensor"]:
 
 def _length(offsets: list[Float[Array, " anchor"]]) -> Float[Array, " anchor"]:
     return safe_sqrt(sum((offset**2 for offset in offsets[1:]), offsets[0] ** 2))
-
-
-def _angle(rise: Float[Array, " anchor"], run: Float[Array, " anchor"]) -> Float[Array, " anchor"]:
-    """atan2, with a finite derivative for a tag on the anchor."""
-    return jnp.arctan2(rise, jnp.where((rise == 0) & (run == 0), 1, run))

@@ -67,7 +67,9 @@ def _draw(
 ) -> tuple[Float[Array, "time sensor"], Float[Array, "time state"], Bool[Array, "time sensor"]]:
     shape, dtype = (rows, sensor_count(model, inputs)), working_dtype(model)
     for name, value in settings.items():
-        if value.ndim > 2 or any(a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)):
+        if value.ndim > 2 or any(
+            a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)
+        ):
             raise ValueError(f"{name} must broadcast to (T, m) = {shape}, got {value.shape}.")
     keys = jax.random.split(key, 4)
 

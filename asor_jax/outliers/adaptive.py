@@ -63,6 +63,7 @@ class Adaptive(Method):
             "firmness": jnp.ones(seen.shape),
             "rates": jnp.full(seen.shape, _FIRST_RATE),
             "outlier_scale": jnp.asarray(_FIRST_SCALE),
+            "one_sidedness": jnp.zeros(()),
         }
 
     def step(self, residuals: Residuals, state: State) -> tuple[Weights, State]:
@@ -85,7 +86,8 @@ class Adaptive(Method):
         rates = outlier_rates(chance_bad(state["rates"]), seen)
         bad = chance_bad(rates)
         # Outliers that all lie one way would drag the path along, so they lose their say.
-        bad_stiffness *= 1 - _one_sidedness(bad * value * jnp.sqrt(bad_stiffness / 2))
+        one_sidedness = _one_sidedness(bad * value * jnp.sqrt(bad_stiffness / 2))
+        bad_stiffness *= 1 - one_sidedness
 
         # The weight and the curvature that give the mixture's mean and variance for this reading.
         stiffness = (1 - bad) * good_stiffness + bad * bad_stiffness
@@ -101,18 +103,21 @@ class Adaptive(Method):
         weight = damped("weight", stiffness / slack)
         firmness = damped("firmness", jnp.maximum(firmness, _LEAST_FIRMNESS))
         site = weight * firmness, weight * (1 - firmness) * residuals.value
-        scale = _outlier_scale(distance, bad)
-        state = {"weight": weight, "firmness": firmness, "rates": rates, "outlier_scale": scale}
-        return Weights(weight, bad, site), state
+        return Weights(weight, bad, site), {
+            "weight": weight,
+            "firmness": firmness,
+            "rates": rates,
+            "outlier_scale": _outlier_scale(distance, bad),
+            "one_sidedness": one_sidedness,
+        }
 
-    def report(self, residuals: Residuals, weights: Weights, state: State) -> State:
-        bad, seen = weights.outlier_prob, residuals.seen
-        side = residuals.value * lax.rsqrt(state["outlier_scale"] ** 2 + residuals.value**2)
+    def report(self, state: State, outlier_prob: Table, seen: Bool[Array, "time sensor"]) -> State:
+        outliers, readings = outlier_prob.sum(0), seen.astype(outlier_prob.dtype).sum(0)
         return {
-            "outlier_rate": bad.sum() / jnp.maximum(seen.sum(), 1),
-            "sensor_outlier_rate": bad.sum(0) / jnp.maximum(seen.sum(0), 1),
+            "outlier_rate": outliers.sum() / jnp.maximum(readings.sum(), 1),
+            "sensor_outlier_rate": outliers / jnp.maximum(readings, 1),
             "outlier_scale": state["outlier_scale"],
-            "one_sidedness": _one_sidedness(bad * side),
+            "one_sidedness": state["one_sidedness"],
         }
 
 

@@ -72,7 +72,12 @@ class Method(eqx.Module):
         """
         return sensor_weights(innovations, 3.0)
 
-    def report(self, residuals: Residuals, weights: Weights, state: State) -> State:
+    def report(
+        self,
+        state: State,
+        outlier_prob: Float[Array, "time sensor"],
+        seen: Bool[Array, "time sensor"],
+    ) -> State:
         """What becomes `Posterior.learned`."""
         return state
 
@@ -80,9 +85,7 @@ class Method(eqx.Module):
         check_hyperparameters(self)
 
 
-def sensor_weights(
-    innovations: Residuals, c: Float[Array, ""] | float
-) -> Float[Array, " sensor"]:
+def sensor_weights(innovations: Residuals, c: Float[Array, ""] | float) -> Float[Array, " sensor"]:
     """One weight a reading: a half at c predicted standard deviations."""
     allowed = (1 + innovations.spread) * c**2
     return allowed / (allowed + innovations.value**2)

@@ -1,0 +1,26 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+from benchmarks import recordings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not recordings.available():
+        pytest.skip("the public recordings are absent: see docs/paper.md, and set ASOR_DATA")
+    return recordings.data_dir()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each compiled program holds hundreds of memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
