@@ -2,8 +2,10 @@
 
 from . import models
 from .batch import smooth_batch
+from .fit import Fit, fit
 from .gaussian.repair import nearest_positive_definite
 from .gaussian.sigma_points import Cubature, Unscented
+from .losses import held_out_loss, log_likelihood, path_loss
 from .metrics import nees, rmse
 from .model import Model
 from .outliers.adaptive import Adaptive
@@ -24,6 +26,7 @@ __all__ = [
     "SOR",
     "Adaptive",
     "Cubature",
+    "Fit",
     "Gaussian",
     "Huber",
     "Method",
@@ -34,12 +37,16 @@ __all__ = [
     "Study",
     "Unscented",
     "Weights",
+    "fit",
+    "held_out_loss",
     "hyperparameter",
     "ideal_smoother",
+    "log_likelihood",
     "models",
     "monte_carlo",
     "nearest_positive_definite",
     "nees",
+    "path_loss",
     "rmse",
     "smooth",
     "smooth_batch",

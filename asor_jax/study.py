@@ -53,7 +53,7 @@ class Study:
         }
 
     def difference(self, name: str, other: str) -> tuple[Any, Any]:
-        """The mean of one method's score less another's on the same runs, and its standard error."""
+        """The mean of one method's score less another's, run by run, and its standard error."""
         return _summary(self.values[name] - self.values[other])
 
     def __str__(self) -> str:

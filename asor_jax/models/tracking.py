@@ -33,7 +33,7 @@ def tracking_model(
         initial_mean=initial_mean,
         initial_cov=initial_cov,
         dynamics=_Step(motion, dt),
-        dynamics_cov=_StepCov(motion) if dt is None else motion.cov(dt),
+        dynamics_cov=StepCov(motion) if dt is None else motion.cov(dt),
         measurement=_Watch(sensor, motion.position),
         measurement_var=sensor.variance,
         angular=sensor.angular if sensor.angular.any() else None,
@@ -50,7 +50,9 @@ class _Step(eqx.Module):
         return self.motion(state, self.dt if dt is None else dt)
 
 
-class _StepCov(eqx.Module):
+class StepCov(eqx.Module):
+    """Q as a function of the time step. It is proportional to its leaves."""
+
     motion: Motion
 
     def __call__(self, dt: Any) -> Float[Array, "state state"]:

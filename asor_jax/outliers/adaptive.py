@@ -1,27 +1,21 @@
 """The default method, which learns the outliers' rate, size and symmetry from the recording."""
 
-import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .method import Method, Residuals, State, Weights, sensor_weights
+from .mixture import FIRST_RATE, FIRST_SCALE, HOPELESS, evidence_for_good, outlier_scale
 from .rates import outlier_rates
 
 Table = Float[Array, "time sensor"]
 
-# Before the data speak, outliers are this common and this many standard deviations off.
-_FIRST_RATE = 0.3
-_FIRST_SCALE = 10.0
 # A reading is never credited with more than this share of what is known about its own value, so
 # leaving it out cannot blow up its residual.
 _MOST_LEVERAGE = 0.8
 # A sweep may go twice as far as plain reweighting would, the most that cannot overshoot.
 _LEAST_FIRMNESS = 0.5
-# Past this squared distance a reading has no chance of being good.
-_HOPELESS = 100.0
 
 
 class Adaptive(Method):
@@ -39,8 +33,8 @@ class Adaptive(Method):
     def first_weights(self, innovations: Residuals) -> Float[Array, "4 sensor"]:
         """The mixture's own weights at even odds; then, for a track that looks lost, three more."""
         total = 1 + innovations.spread
-        distance, width = innovations.value**2 / total, _FIRST_SCALE**2 / total + 2
-        bad = 1 / (1 + _evidence_for_good(distance, width))
+        distance, width = innovations.value**2 / total, FIRST_SCALE**2 / total + 2
+        bad = 1 / (1 + evidence_for_good(distance, width))
         gentle = sensor_weights(innovations, 3.0)
 
         def cautious(trust: Array) -> Array:
@@ -61,8 +55,8 @@ class Adaptive(Method):
         return {
             "weight": jnp.zeros(seen.shape),
             "firmness": jnp.ones(seen.shape),
-            "rates": jnp.full(seen.shape, _FIRST_RATE),
-            "outlier_scale": jnp.asarray(_FIRST_SCALE),
+            "rates": jnp.full(seen.shape, FIRST_RATE),
+            "outlier_scale": jnp.asarray(FIRST_SCALE),
             "one_sidedness": jnp.zeros(()),
         }
 
@@ -78,7 +72,7 @@ class Adaptive(Method):
         width = state["outlier_scale"] ** 2 + 2 * spread
         bad_stiffness = 2 / (width + value**2)
         distance = value**2 * good_stiffness
-        evidence = _evidence_for_good(distance, width * good_stiffness)
+        evidence = evidence_for_good(distance, width * good_stiffness)
 
         def chance_bad(rates: Table) -> Table:
             return seen * rates / (rates + (1 - rates) * evidence)
@@ -93,7 +87,7 @@ class Adaptive(Method):
         stiffness = (1 - bad) * good_stiffness + bad * bad_stiffness
         slack = (1 - bad) * good_stiffness + bad * (1 - spread * bad_stiffness)
         gap = (good_stiffness - bad_stiffness) ** 2 / good_stiffness
-        doubt = bad * (1 - bad) * gap * jnp.minimum(distance, _HOPELESS)
+        doubt = bad * (1 - bad) * gap * jnp.minimum(distance, HOPELESS)
         firmness = (1 - doubt / (stiffness + 1e-12)) * slack / (slack + spread * doubt)
 
         # Readings that decide their own row would reject and accept each other by turns.
@@ -107,7 +101,7 @@ class Adaptive(Method):
             "weight": weight,
             "firmness": firmness,
             "rates": rates,
-            "outlier_scale": _outlier_scale(distance, bad),
+            "outlier_scale": outlier_scale(distance, bad),
             "one_sidedness": one_sidedness,
         }
 
@@ -121,25 +115,8 @@ class Adaptive(Method):
         }
 
 
-def _evidence_for_good(distance: Table, width: Table) -> Table:
-    """The Gaussian density over the Cauchy density, given the squared residual and scale."""
-    near = jnp.minimum(distance, _HOPELESS)
-    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) * lax.rsqrt(width)
-    return jnp.where(distance < _HOPELESS, ratio, 0)
-
-
-def _outlier_scale(distance: Table, bad: Table) -> Float[Array, ""]:
-    """A Cauchy scale is the geometric mean of the sizes.
-
-    Sizes count as 2 to 1000 standard deviations: smaller outliers could pass for the noise, and one
-    stuck sensor must not hide the others' faults. The first guess counts as two readings.
-    """
-    sizes = jnp.log(jnp.minimum(distance, 1e6) + 4) / 2
-    return jnp.exp(((bad * sizes).sum() + 2 * math.log(_FIRST_SCALE)) / (bad.sum() + 2))
-
-
 def _one_sidedness(side: Table) -> Float[Array, ""]:
-    """How much more often two outliers of one sensor fall on the same side than on opposite ones."""
+    """How much more often two outliers of one sensor fall on the same side than not."""
     own = (side**2).sum()
     agreeing, possible = (side.sum(0) ** 2).sum() - own, (jnp.abs(side).sum(0) ** 2).sum() - own
     return jnp.clip(agreeing / (possible + 1), 0, 1)

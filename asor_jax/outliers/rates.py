@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .mixture import outlier_rate
+
 Table = Float[Array, "time sensor"]
 
 _MOST_CORRELATION = 0.9
@@ -16,7 +18,7 @@ def outlier_rates(bad: Table, seen: Bool[Array, "time sensor"]) -> Table:
     method of moments. Where they don't, every reading gets the recording's rate.
     """
     count = seen.astype(bad.dtype)
-    pooled = (bad.sum() + 0.5) / (count.sum() + 2)
+    pooled = outlier_rate(bad, seen)
     by_sensor = _group_rate(bad, count, pooled, axis=0)
     by_row = _group_rate(bad, count, pooled, axis=1)
     odds = _odds(_burst_rate(bad, count, by_sensor)) * _odds(by_row) / _odds(pooled)

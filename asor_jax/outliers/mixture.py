@@ -1,0 +1,51 @@
+"""Gaussian noise mixed with Cauchy outliers. Distances are squared and standardised."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Readings = Float[Array, "*time sensor"]
+
+# Before the data speak, outliers are this common and this many standard deviations off.
+FIRST_RATE = 0.3
+FIRST_SCALE = 10.0
+# Past this distance a reading has no chance of being good.
+HOPELESS = 100.0
+
+
+def evidence_for_good(distance: Readings, width: Readings | Float[Array, ""]) -> Readings:
+    """The Gaussian density over that of a Cauchy whose squared scale is `width`."""
+    near = jnp.minimum(distance, HOPELESS)
+    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) * lax.rsqrt(width)
+    return jnp.where(distance < HOPELESS, ratio, 0)
+
+
+def outlier_rate(bad: Readings, seen: Bool[Array, "*time sensor"]) -> Float[Array, ""]:
+    """The share of outliers, kept off 0 and 1."""
+    return (bad.sum() + 0.5) / (seen.astype(bad.dtype).sum() + 2)
+
+
+def outlier_scale(distance: Readings, bad: Readings) -> Float[Array, ""]:
+    """A Cauchy scale is the geometric mean of the sizes.
+
+    Sizes count as 2 to 1000 standard deviations: smaller outliers could pass for the noise, and one
+    stuck sensor must not hide the others' faults. The first guess counts as two readings.
+    """
+    sizes = jnp.log(jnp.minimum(distance, 1e6) + 4) / 2
+    return jnp.exp(((bad * sizes).sum() + 2 * math.log(FIRST_SCALE)) / (bad.sum() + 2))
+
+
+def fitted_log_density(distance: Readings, seen: Bool[Array, "*time sensor"]) -> Readings:
+    """Each reading's log-density, under the rate and scale that suit them all."""
+
+    def improve(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rate, scale = guess
+        bad = seen * rate / (rate + (1 - rate) * evidence_for_good(distance, scale**2))
+        return (outlier_rate(bad, seen), outlier_scale(distance, bad)), None
+
+    first = jnp.asarray(FIRST_RATE, distance.dtype), jnp.asarray(FIRST_SCALE, distance.dtype)
+    (rate, scale), _ = lax.scan(improve, first, length=20)
+    cauchy = jnp.log(scale / math.pi) - jnp.log(scale**2 + distance)
+    return cauchy + jnp.log(rate + (1 - rate) * evidence_for_good(distance, scale**2))
