@@ -5,6 +5,7 @@ from .batch import smooth_batch
 from .fit import Fit, fit
 from .gaussian.repair import nearest_positive_definite
 from .gaussian.sigma_points import Cubature, Unscented
+from .influence import kl_divergence, posterior_influence
 from .losses import held_out_loss, log_likelihood, path_loss
 from .metrics import nees, rmse
 from .model import Model
@@ -41,12 +42,14 @@ __all__ = [
     "held_out_loss",
     "hyperparameter",
     "ideal_smoother",
+    "kl_divergence",
     "log_likelihood",
     "models",
     "monte_carlo",
     "nearest_positive_definite",
     "nees",
     "path_loss",
+    "posterior_influence",
     "rmse",
     "smooth",
     "smooth_batch",

@@ -38,7 +38,7 @@ def smooth_batch(
     shared, each = split_runs(model, measurements, as_method(method), inputs, batched_inputs)
     first = run_of(shared, each, 0)
     runs = len(jax.tree.leaves(each)[0])
-    group = group_size(*first["measurements"].shape, len(first["model"].initial_mean), runs)
+    group = group_size(first["measurements"].shape, len(first["model"].initial_mean), runs)
     return map_runs(_smooth_run, (shared, Options(first["method"], **options)), each, group)
 
 

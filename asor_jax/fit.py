@@ -126,8 +126,8 @@ class _Objective(eqx.Module):
     options: dict[str, Any]
 
     def __call__(self, free: dict[str, PyTree]) -> Float[Array, ""]:
-        runs, rows, sensors = self.runs[0].shape
-        group = group_size(rows, sensors, len(self.model.initial_mean), runs)
+        shape = self.runs[0].shape
+        group = group_size(shape[1:], len(self.model.initial_mean), shape[0])
         fitted = constrain(self.model, self.method, free)
         return map_runs(self.of_run, fitted, self.runs, group).mean()
 

@@ -22,8 +22,9 @@ _CPU_VALUES, _CPU_RUNS = 300_000, 8
 _ACCELERATOR_VALUES = 30_000_000
 
 
-def group_size(rows: int, sensors: int, states: int, runs: int) -> int:
-    """How many runs to put in one `vmap`. On a CPU it does not depend on `runs`."""
+def group_size(shape: tuple[int, ...], states: int, runs: int) -> int:
+    """How many (T, m) runs to put in one `vmap`. On a CPU it does not depend on `runs`."""
+    rows, sensors = shape
     values = rows * (2 * states + 1) * (sensors + 4 * states)
     if jax.default_backend() == "cpu":
         size = min(_CPU_RUNS, _CPU_VALUES // values)

@@ -109,7 +109,7 @@ def monte_carlo(
     sample = eqx.filter_eval_shape(scenario, key) if callable(scenario) else scenario
     if not callable(scenario) or not isinstance(sample, Simulation):
         raise TypeError(f"scenario must be a function key -> Simulation; it gave {type(sample)}.")
-    group = group_size(*sample.measurements.shape, sample.states.shape[-1], runs)
+    group = group_size(sample.measurements.shape, sample.states.shape[-1], runs)
     seed = jax.random.key_data(key), str(jax.random.key_impl(key))
 
     # A method at a time, so that studies which share a method share its compilation.

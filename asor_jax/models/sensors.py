@@ -127,16 +127,14 @@ class Stack(Sensor):
     """Several sensors as one. Their readings follow each other in the order given."""
 
     sensors: tuple[Sensor, ...]
+    variance: Float[Array, " sensor"]
 
     def __init__(self, *sensors: Sensor) -> None:
         if not sensors or not all(isinstance(sensor, Sensor) for sensor in sensors):
             came = [type(sensor).__name__ for sensor in sensors]
             raise TypeError(f"sensors must be given as in Stack(Range(…), Bearing(…)), got {came}.")
         self.sensors = sensors
-
-    @property
-    def variance(self) -> Float[Array, " sensor"]:  # type: ignore[override]
-        return jnp.concatenate([sensor.variance for sensor in self.sensors])
+        self.variance = jnp.concatenate([sensor.variance for sensor in sensors])
 
     @property
     def angular(self) -> Bool[np.ndarray, " sensor"]:

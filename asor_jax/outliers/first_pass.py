@@ -21,8 +21,8 @@ class MethodWithFirstPass(Method):
     - "ones": the paper's Algorithm 1, which trusts every reading at first.
     """
 
-    c: Float[Array, ""] = hyperparameter()
     first_pass: str = eqx.field(static=True)
+    c: Float[Array, ""] = hyperparameter()
 
     def __init__(self, c: Any, first_pass: str) -> None:
         check_choice("first_pass", first_pass, _DEFAULT_C)

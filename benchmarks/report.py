@@ -1,0 +1,53 @@
+"""The command line, the timer and the tables that the benchmarks share."""
+
+import argparse
+import faulthandler
+import platform
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from asor_jax.spread import cpu_count
+
+Row = tuple[Any, ...]
+TIME_OUT = 1200  # seconds a part; a peer has been seen to hang for good
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float
+    compile_seconds: float
+
+
+def timed(function: Callable[..., Any], *arguments: Any, budget: float = 2.0) -> Timing:
+    """The best of at least three calls after the first, whose excess counts as compilation."""
+    times: list[float] = []
+    while len(times) < 4 or sum(times[1:]) < budget:
+        began = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - began)
+    return Timing(result, min(times[1:]), max(0.0, times[0] - min(times[1:])))
+
+
+def run_parts(description: str | None, parts: Sequence[Callable[[], Iterator[Row]]]) -> None:
+    """Run the parts named on the command line, in float64. Each yields a header and then rows."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
+    names = parser.parse_args().parts or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no part is called {', '.join(sorted(unknown))}")
+    jax.config.update("jax_enable_x64", True)
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}, {cpu_count()} {platform.machine()} cores, float64")
+    for name in names:
+        faulthandler.dump_traceback_later(TIME_OUT, exit=True)
+        print(f"\n{by_name[name].__doc__}\n")
+        for index, row in enumerate(by_name[name]()):
+            cells = [str(cell) if isinstance(cell, str | int) else f"{cell:.3f}" for cell in row]
+            print(
+                f"| {' | '.join(cells)} |" + ("" if index else "\n|" + " --- |" * len(row)),
+                flush=True,
+            )

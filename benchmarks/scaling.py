@@ -1,0 +1,131 @@
+"""How time, memory and compilation grow: `python -m benchmarks.scaling [part ...]`."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+
+import asor_jax as asor
+from asor_jax.models import PaperScenario, RandomWalk, Range, simulate, tracking_model
+
+from .report import TIME_OUT, Row, run_parts, timed
+
+
+def _cost(function: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
+    """Milliseconds, and the megabytes that the compiled program holds at its peak."""
+    compiled = jax.jit(function).lower(*arguments).compile()
+    use = compiled.memory_analysis()
+    size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+    return 1e3 * timed(compiled, *arguments).seconds, size / 1e6
+
+
+def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    start = multiprocessing.get_context("spawn")
+    with start.Pool(1, _use_float64) as pool:
+        return pool.apply_async(function, arguments).get(TIME_OUT)
+
+
+def _use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
+
+
+def size() -> Iterator[Row]:
+    """The default's whole solve at ten times the size, 40 % outliers"""
+    key = jax.random.key(0)
+    ranges = Range(jax.random.uniform(key, (8, 2), minval=-50, maxval=50), 0.01)
+    walker = tracking_model(RandomWalk(0.005), ranges, [0, 0], [[1, 0], [0, 1]], dt=1.0)
+    pairs = {
+        "m from 200 to 2,000": [PaperScenario(m)(key) for m in (200, 2000)],
+        "T from 10,000 to 100,000": [
+            simulate(key, walker, T, outlier_rate=0.4) for T in (10**4, 10**5)
+        ],
+    }
+    yield "growth", "ms", "ratio", "MB", "ratio"
+    for name, runs in pairs.items():
+        (t0, m0), (t1, m1) = (_cost(asor.smooth, run.model, run.measurements) for run in runs)
+        yield (
+            name,
+            f"{t0:.0f} to {t1:.0f}",
+            f"{t1 / t0:.1f}",
+            f"{m0:.0f} to {m1:.0f}",
+            f"{m1 / m0:.1f}",
+        )
+
+
+def gradient() -> Iterator[Row]:
+    """The path loss and its gradient in Q and R, on the paper's simulation with 50 sensors"""
+    run = PaperScenario()(jax.random.key(0))
+
+    def loss(method: asor.Method, **options: Any) -> Callable:
+        def value(noise: tuple, y: jax.Array) -> jax.Array:
+            model = eqx.tree_at(lambda m: (m.dynamics_cov, m.measurement_var), run.model, noise)
+            return asor.path_loss(model, y, method, truth=run.states, **options)
+
+        return value
+
+    arguments = (run.model.dynamics_cov, run.model.measurement_var), run.measurements
+    yield "method", "gradient", "time over the value's", "MB, max_iters 10", "MB, max_iters 100"
+    for method, kind in (
+        (asor.Adaptive(), "implicit"),
+        (asor.ASOR(), "implicit"),
+        (asor.ASOR(), "unrolled"),
+    ):
+        alone = _cost(loss(method), *arguments)[0]
+        few, many = (
+            _cost(jax.value_and_grad(loss(method, gradient=kind, max_iters=count)), *arguments)
+            for count in (10, 100)
+        )
+        yield (
+            type(method).__name__,
+            kind,
+            f"{many[0] / alone:.1f}",
+            f"{few[1]:.1f}",
+            f"{many[1]:.1f}",
+        )
+
+
+def _first_call(sensors: int, rows: int, max_iters: int) -> float:
+    run = PaperScenario(sensors, rows=rows)(jax.random.key(0))
+    return timed(
+        lambda: asor.smooth(run.model, run.measurements, max_iters=max_iters), budget=0
+    ).compile_seconds
+
+
+def compilation() -> Iterator[Row]:
+    """The default's first call in a new process, less a later call"""
+    yield "m", "T", "max_iters", "seconds"
+    for setting in (50, 100, 100), (2000, 100, 100), (50, 1000, 100), (50, 100, 10_000):
+        yield *setting, f"{_in_new_process(_first_call, *setting):.1f}"
+
+
+def _study() -> Row:
+    began = time.perf_counter()
+    study = asor.monte_carlo(
+        jax.random.key(0), PaperScenario(), {"": None}, runs=10_000, progress=True
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    error = f"{study.mean['']:.4f} ± {study.standard_error['']:.4f}"
+    return (
+        f"{time.perf_counter() - began:.0f}",
+        peak,
+        error,
+        study.values[""].max(),
+        study.diverged[""],
+    )
+
+
+def monte_carlo() -> Iterator[Row]:
+    """10,000 runs of the default on the paper's simulation, in a new process"""
+    yield "seconds", "peak memory (GB)", "RMSE", "worst run", "diverged"
+    yield _in_new_process(_study)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [size, gradient, compilation, monte_carlo])

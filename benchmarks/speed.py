@@ -1,0 +1,173 @@
+"""Speed beside the peers, on the same data in one run: `python -m benchmarks.speed [part ...]`."""
+
+import os
+
+# Threaded LAPACK only slows these small matrices down, and can hang a peer under vmap.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import asor_jax as asor
+from asor_jax.gaussian.system import Marginals
+from asor_jax.models import Bearing, PaperScenario, Simulation, simulate
+from asor_jax.spread import cpu_count, in_threads
+
+from . import peers, recordings
+from .report import Row, Timing, run_parts, timed
+
+POSITION = (0, 2)
+
+
+def _draw(scenario: Callable[[jax.Array], Simulation], runs: int) -> Simulation:
+    return jax.vmap(scenario)(jax.random.split(jax.random.key(0), runs))
+
+
+def _in_one_call(smoother: peers.Smoother, y: jax.Array) -> Timing:
+    """The faster of `vmap` and `lax.map`."""
+    forms = jax.vmap(smoother), lambda y: jax.lax.map(smoother, y)
+    return min((timed(jax.jit(form), y) for form in forms), key=lambda timing: timing.seconds)
+
+
+def _in_threads(smoother: peers.Smoother, y: jax.Array) -> Timing:
+    """The peer lent `smooth_batch`'s own way of using every core."""
+    compiled = jax.jit(smoother)
+
+    def batch(y: np.ndarray) -> Any:
+        results = in_threads(lambda run: jax.device_get(compiled(run)), y, cpu_count())
+        return [np.stack(parts) for parts in zip(*results, strict=True)]
+
+    return timed(batch, np.asarray(y))
+
+
+def _race(model: asor.Model, runs: Simulation, others: bool) -> Iterator[Row]:
+    y = runs.measurements
+
+    def ours(method: asor.Method | None) -> Timing:
+        return timed(lambda: (asor.smooth_batch(model, y, method).mean,))
+
+    timings = {
+        "dynamax, one pass": _in_one_call(peers.dynamax(model), y),
+        "dynamax, one pass, in threads": _in_threads(peers.dynamax(model), y),
+        "**default, whole solve**": ours(None),
+        "**`Gaussian()`**": ours(asor.Gaussian()),
+    }
+    if others:
+        timings["cuthbert, one pass"] = _in_one_call(peers.cuthbert(model), y)
+        timings["cuthbert, one pass, in threads"] = _in_threads(peers.cuthbert(model), y)
+        slow = peers.filterpy(model)
+        timings["filterpy, one pass, 4 runs"] = timed(
+            lambda: (np.array([slow(r)[0] for r in y[:4]]),)
+        )
+    yield (
+        "smoother",
+        "ms a run",
+        "speed-up on dynamax",
+        "on dynamax in threads",
+        "RMSE",
+        "compile (s)",
+    )
+    peer = [timing.seconds / len(y) for timing in list(timings.values())[:2]]
+    for name, ((mean, *_), seconds, compile_seconds) in timings.items():
+        each, error = (
+            seconds / len(mean),
+            asor.rmse(mean, runs.states[: len(mean)], POSITION).mean(),
+        )
+        yield (
+            name,
+            f"{1e3 * each:.2f}",
+            *(f"{t / each:.2f}" for t in peer),
+            error,
+            f"{compile_seconds:.1f}",
+        )
+
+
+def m50() -> Iterator[Row]:
+    """The paper's simulation: 50 sensors, 40 % outliers, 64 runs"""
+    yield from _race(PaperScenario(50).model, _draw(PaperScenario(50), 64), others=True)
+
+
+def m200() -> Iterator[Row]:
+    """The same with 200 sensors, 16 runs"""
+    yield from _race(PaperScenario(200).model, _draw(PaperScenario(200), 16), others=True)
+
+
+def states15() -> Iterator[Row]:
+    """15 states: three turning targets, each seen by 16 sensors; 16 runs"""
+    one = PaperScenario(16).model
+
+    def thrice(function: Callable) -> Callable:
+        return lambda x: jax.vmap(function)(x.reshape(3, 5)).ravel()
+
+    model = asor.Model(
+        jnp.tile(one.initial_mean, 3),
+        jnp.kron(jnp.eye(3), one.initial_cov),
+        thrice(one.dynamics),
+        jnp.kron(jnp.eye(3), one.dynamics_cov),
+        thrice(one.measurement),
+        jnp.tile(one.measurement_var, 3),
+        jnp.tile(one.angular, 3),
+    )
+    runs = _draw(lambda key: simulate(key, model, 100, outlier_rate=0.4), 16)
+    yield from _race(model, runs, others=False)
+
+
+def indoor() -> Iterator[Row]:
+    """The indoor recordings, zeros marked missing, against GTSAM with a Cauchy loss"""
+    yield (
+        "recording",
+        "ours (ms)",
+        "GTSAM (ms)",
+        "speed-up",
+        "without its graph building",
+        "our RMSE",
+        "its RMSE",
+    )
+    smooth = jax.jit(asor.smooth)
+    for number in (1, 2, 3) if recordings.available() else ():
+        recording = recordings.indoor(number)
+        y = jnp.where(recording.ranges > 0, recording.ranges, jnp.nan)
+        ours = timed(smooth, recording.model(), y, budget=0.5)
+        whole = timed(lambda r: peers.gtsam_problem(r)(), recording, budget=0.5)
+        solve = timed(peers.gtsam_problem(recording), budget=0.5)
+        times = 1e3 * ours.seconds, 1e3 * whole.seconds
+        ratios = whole.seconds / ours.seconds, solve.seconds / ours.seconds
+        errors = (asor.rmse(timing.result, recording.path) for timing in (ours, whole))
+        yield number, *(f"{value:.2f}" for value in (*times, *ratios)), *errors
+
+
+def sweep() -> Iterator[Row]:
+    """One sweep of the default at 200 sensors, against h alone at its sigma points"""
+    scenario = PaperScenario(200)
+    y = scenario(jax.random.key(0)).measurements
+    bearings, ranges = scenario.model.measurement.sensor.sensors
+    assert isinstance(bearings, Bearing)
+
+    def by_hand(x: jax.Array) -> jax.Array:
+        east, north = x[0] - bearings.anchors[:, 0], x[2] - bearings.anchors[:, 1]
+        return jnp.concatenate([jnp.arctan2(north, east), ranges(x[:3:2])])
+
+    yield "h", "h alone (ms)", "one sweep (ms)", "ratio"
+    for name, h in {
+        "with `jnp.arctan2`": by_hand,
+        "the ready one": scenario.model.measurement,
+    }.items():
+        model = asor.Model(**vars(scenario.model) | {"measurement": h})
+        few, many = (
+            timed(lambda m, k: asor.smooth(m, y, tol=0.0, max_iters=k), model, k) for k in (5, 45)
+        )
+        path = Marginals(many.result.mean, 5**0.5 * jnp.linalg.cholesky(many.result.cov).mT)
+        points = path.mean[:, None] + jnp.concatenate(
+            [0 * path.factor[:, :1], path.factor, -path.factor], 1
+        )
+        floor = timed(jax.jit(jax.vmap(jax.vmap(h))), points).seconds
+        each = (many.seconds - few.seconds) / 40
+        yield name, 1e3 * floor, 1e3 * each, each / floor
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [m50, m200, states15, indoor, sweep])

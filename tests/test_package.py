@@ -1,0 +1,54 @@
+"""The package as a newcomer meets it."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import asor_jax as asor
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(code, folder):
+    done = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S))
+
+
+def test_the_readme_example_runs_in_float32_and_does_what_it_says(tmp_path):
+    checks = """
+import jax
+assert posterior.mean.dtype == "float32" and not jax.config.jax_enable_x64
+assert posterior.converged and asor.rmse(posterior, run.states, (0, 2)) < 0.3
+"""
+    assert len(run(examples("README.md") + checks, tmp_path).splitlines()) == 1
+
+
+@pytest.mark.parametrize("page", ["docs/guide.md", "docs/fitting.md"])
+def test_the_examples_in_the_docs_run(page, tmp_path):
+    assert run(examples(page), tmp_path)
+
+
+def test_importing_is_silent_lazy_and_needs_no_extra(tmp_path):
+    code = """
+import sys, asor_jax as asor
+assert "jax" not in sys.modules
+import asor_jax.fit
+from asor_jax import *
+assert callable(asor.fit) and fit is asor.fit and "smooth" in dir(asor)
+assert not {"pandas", "matplotlib"} & set(sys.modules)
+"""
+    assert run(code, tmp_path) == ""
+
+
+def test_the_interface_page_lists_every_export():
+    page = (ROOT / "docs/interface.md").read_text("utf-8")
+    names = [*asor.__all__, *asor.models.__all__]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
