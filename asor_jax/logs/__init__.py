@@ -1,1 +1,24 @@
-"""Range logs: from files or data frames to arrays, and from arrays to a track."""
+"""Range logs: from files or data frames to a track. Start at `smooth_log`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from asor_jax.logs.problems import LogError, LogWarning
+
+if TYPE_CHECKING:
+    from asor_jax.logs.job import smooth_log
+    from asor_jax.logs.track import Track
+
+__all__ = ["LogError", "LogWarning", "Track", "smooth_log"]
+
+_LAZY = {"smooth_log": "job", "Track": "track"}  # These import pandas.
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,7 @@
 """Write a run's files: all of them whole, or none, and never over an input."""
 
+from __future__ import annotations
+
 import os
 import re
 import shutil
@@ -7,16 +9,20 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from asor_jax.logs.problems import LogError
-from asor_jax.logs.sources import Source
+
+if TYPE_CHECKING:  # The demo saves its picture without pandas.
+    import pandas as pd
+
+    from asor_jax.logs.sources import Source
+
+    Content = pd.DataFrame | Callable[[Path], object]
 
 Destination = str | os.PathLike[str]
-Content = pd.DataFrame | Callable[[Path], object]
 
 _SHEET_ROWS = 2**20
 _SHEET_DIGITS = 15
@@ -66,10 +72,10 @@ def write_outputs(
             name, path = os.fspath(destination), Path(os.path.realpath(destination))
             with _reporting(name):
                 draft = Path(scratch.enter_context(_scratch_folder(path)), Path(name).name)
-                if isinstance(content, pd.DataFrame):
-                    _write_table(content, draft, name)
-                else:
+                if callable(content):
                     content(draft)
+                else:
+                    _write_table(content, draft, name)
                 with draft.open("rb+") as file:
                     os.fsync(file.fileno())
             moves.append((name, draft, path))
@@ -149,6 +155,7 @@ def _defused(cell: Any) -> Any:
 def _write_sheet(frame: pd.DataFrame, path: Path, name: str) -> None:
     from openpyxl import Workbook  # Slow to import, and most tables are CSV.
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from pandas import isna
 
     if len(frame) >= _SHEET_ROWS:
         raise LogError(f"{name}: {len(frame):,} rows do not fit in a sheet; write a .csv instead")
@@ -156,7 +163,7 @@ def _write_sheet(frame: pd.DataFrame, path: Path, name: str) -> None:
     sheet = workbook.create_sheet()
 
     def cell(value: Any, is_time: bool = False) -> Any:
-        if pd.isna(value):
+        if isna(value):
             return None
         text = str(value)
         # A sheet's numbers hold 15 digits, so longer stamps and counts stay text.

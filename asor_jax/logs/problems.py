@@ -12,7 +12,7 @@ class LogError(ValueError):
     """Input that cannot be used. The message is one line: where, what is wrong, what to do."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(_one_line(message))
+        super().__init__(one_line(message))
 
 
 class LogWarning(UserWarning):
@@ -20,7 +20,7 @@ class LogWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(_one_line(message), LogWarning, stacklevel=3)
+    warnings.warn(one_line(message), LogWarning, stacklevel=3)
 
 
 def quoted(text: str) -> str:
@@ -39,6 +39,6 @@ def check_choice(flag: str, value: str | None, choices: Iterable[str]) -> None:
         raise LogError(f"{flag} cannot be {quoted(value)}; choose from {listed(choices)}")
 
 
-def _one_line(message: str) -> str:
+def one_line(message: str) -> str:
     # Messages quote files, whose control characters must not reach a terminal.
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)

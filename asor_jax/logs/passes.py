@@ -1,0 +1,144 @@
+"""Smooth one window. The noise is traced, so every motion model shares one compiled function."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from asor_jax.gaussian.linalg import safe_sqrt
+from asor_jax.logs.guided import Guided
+from asor_jax.logs.windows import Window
+from asor_jax.model import Model
+from asor_jax.models import ConstantVelocity
+from asor_jax.outliers.method import Method
+from asor_jax.posterior import Posterior
+from asor_jax.smoother import smooth
+
+_MAX_ITERS = 60
+
+
+class Noise(NamedTuple):
+    """What drives the motion, and what blurs the ranges.
+
+    Attributes:
+        order: 2 if white noise drives the velocity, and 1 if the position, as in a random walk.
+        density: That noise's spectral density.
+        range_std: The standard deviation of a good reading.
+    """
+
+    order: int
+    density: Float[np.ndarray, "*row axis"]
+    range_std: float
+
+
+class Pass(NamedTuple):
+    """A smoothed window, without its padding.
+
+    Attributes:
+        steps: The seconds into each row, as the model saw them.
+        residual: The range less the distance to the path.
+        spread: The path's variance along the line to the anchor, split by axis.
+    """
+
+    steps: Float[np.ndarray, " row"]
+    position: Float[np.ndarray, "row axis"]
+    velocity: Float[np.ndarray, "row axis"]
+    cov: Float[np.ndarray, "row axis axis"]
+    velocity_var: Float[np.ndarray, "row axis"]
+    residual: Float[np.ndarray, " reading"]
+    spread: Float[np.ndarray, "reading axis"]
+    weight: Float[np.ndarray, " reading"]
+    outlier_prob: Float[np.ndarray, " reading"]
+    converged: bool
+
+
+class _Row(NamedTuple):
+    step: Float[Array, "*row"]
+    walk: Float[Array, "*row axis"]
+    acceleration: Float[Array, "*row axis"]
+    anchors: Float[Array, "*row slot 3"]
+
+
+def smooth_window(
+    window: Window,
+    noise: Noise,
+    method: Method,
+    tol: float,
+    start: Float[np.ndarray, " axis"] | None = None,
+) -> Pass:
+    """`start` is where the tag is in the log's first row, if the user knows."""
+    log, pace, dim, rows = window.log, window.pace, window.space.dim, len(window.time)
+    length, slots = window.shape
+    place = window.row, window.slot
+    anchors = np.zeros((length, slots, 3))
+    anchors[place] = window.space.anchors[log.anchor[window.reading]]
+    readings = np.full((length, slots + dim), np.nan)
+    readings[place] = log.range[window.reading]
+    variances = np.full(readings.shape, noise.range_std**2)
+    for row, fix in window.fixes.items():
+        readings[row, slots:], variances[row, slots:] = fix.position, fix.variance
+
+    density = np.zeros((length, dim))
+    density[:rows] = noise.density
+    # A silence tells nothing once the tag could be anywhere, and a longer one only costs digits.
+    endless = ((100 * pace.reach) ** 2 / density[:rows].max(axis=1)) ** (1 / (2 * noise.order - 1))
+    steps = np.zeros(length)
+    steps[1:rows] = np.minimum(np.diff(window.seconds), endless[1:])
+
+    fix, coasts = window.fixes[window.row[0]], noise.order == 2
+    position, position_std = fix.position, pace.reach
+    if start is not None and window.time[0] == 0:
+        position, position_std = start, 3 * noise.range_std
+        readings[window.row[0], slots:] = np.nan
+    mean = np.column_stack([position, coasts * fix.velocity]).ravel()
+    cov = np.diag(np.tile([position_std, coasts * pace.speed], dim) ** 2)
+    inputs = _Row(steps, density * (not coasts), density * coasts, anchors)  # type: ignore[arg-type]
+    posterior = _smooth(mean, cov, readings, variances, inputs, method, np.asarray(tol))
+
+    states, covs = np.asarray(posterior.mean)[:rows], np.asarray(posterior.cov)[:rows, ::2, ::2]
+    offsets = np.pad(states[window.row, ::2], ((0, 0), (0, 3 - dim))) - anchors[place]
+    distances = np.linalg.norm(offsets, axis=1)
+    toward = offsets[:, :dim] / (distances[:, None] + 1e-12 * pace.reach)
+    return Pass(
+        steps=steps[:rows],
+        position=states[:, ::2],
+        velocity=states[:, 1::2],
+        cov=covs,
+        velocity_var=np.asarray(posterior.cov).diagonal(0, 1, 2)[:rows, 1::2],
+        residual=readings[place] - distances,
+        spread=toward * np.einsum("rij,rj->ri", covs[window.row], toward),
+        weight=np.asarray(posterior.weights)[place],
+        outlier_prob=np.asarray(posterior.outlier_prob)[place],
+        converged=bool(posterior.converged),
+    )
+
+
+@eqx.filter_jit
+def _smooth(
+    mean: Float[Array, " state"],
+    cov: Float[Array, "state state"],
+    readings: Float[Array, "row sensor"],
+    variances: Float[Array, "row sensor"],
+    inputs: _Row,
+    method: Method,
+    tol: Float[Array, ""],
+) -> Posterior:
+    dim = len(mean) // 2
+
+    def move(state: Array, row: _Row) -> Array:
+        return ConstantVelocity(row.acceleration, dim)(state, row.step)
+
+    def move_cov(row: _Row) -> Array:
+        walk = jnp.diag(jnp.kron(row.walk * row.step, jnp.array([1, 0])))
+        return ConstantVelocity(row.acceleration, dim).cov(row.step) + walk
+
+    def measure(state: Array, row: _Row) -> Array:
+        offsets = [here - row.anchors[:, i] for i, here in enumerate([*state[::2], 0.0][:3])]
+        return jnp.concatenate([safe_sqrt(sum(offset**2 for offset in offsets)), state[::2]])
+
+    model = Model(mean, cov, move, move_cov, measure, variances)
+    return smooth(
+        model, readings, Guided(method, dim), inputs=inputs, tol=tol, max_iters=_MAX_ITERS
+    )

@@ -1,0 +1,100 @@
+"""What comes of a log: the track, the verdict on each reading, and the summary's figures."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from asor_jax.logs.problems import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LISTED = 24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Track:
+    """A smoothed log. Printing it gives the command's summary.
+
+    Attributes:
+        table: `time,x,y[,z],x_std,y_std[,z_std]`, a row for each distinct time.
+        readings: `time,anchor,range,residual,outlier_prob`, a row for each usable reading.
+        anchors: `id,x,y[,z],used,missing,rejected`; the last is the share of the used readings
+            that are more likely outliers than not.
+        seconds: Each row's time since the first.
+        reading_rows: Each reading's row in `table`.
+        cov: The covariance of each row's position.
+        height: The tag's z, or None if it was estimated.
+        motion: "constant-velocity" or "random-walk".
+        motion_noise: The spectral density of the horizontal acceleration, or of the walk.
+        motion_varies: Whether that density was raised and lowered along the path.
+        range_noise: The standard deviation of a good reading.
+        converged: Whether every part of the track did.
+        truth: The true x and y at each row's time; NaN outside the truth's span.
+    """
+
+    table: pd.DataFrame
+    readings: pd.DataFrame
+    anchors: pd.DataFrame
+    seconds: Float[np.ndarray, " time"]
+    reading_rows: Int[np.ndarray, " reading"]
+    cov: Float[np.ndarray, "time axis axis"]
+    height: float | None
+    motion: str
+    motion_noise: float
+    motion_varies: bool
+    range_noise: float
+    converged: bool
+    truth: Float[np.ndarray, "time 2"] | None
+
+    @property
+    def rmse(self) -> float | None:
+        """The horizontal error, over the rows that the truth spans. None without a truth."""
+        if self.truth is None:
+            return None
+        squares = ((self.table[["x", "y"]].to_numpy() - self.truth) ** 2).sum(axis=1)
+        return float(np.sqrt(np.nanmean(squares)))
+
+    def plot(self) -> "Figure":
+        """The track from above, and the ranges over time with the rejected ones marked."""
+        from asor_jax.logs.drawing import draw  # Matplotlib is slow to import.
+
+        return draw(self)
+
+    def __repr__(self) -> str:
+        return f"<Track of {len(self.table):,} times from {len(self.readings):,} readings>"
+
+    def __str__(self) -> str:
+        rejected = (self.readings["outlier_prob"] > 0.5).mean()
+        place = "in 3-D" if self.height is None else f"at height {self.height:g}"
+        varies = ", varied along the path" if self.motion_varies else ""
+        lines = {
+            "track": f"{len(self.table):,} times, {place}",
+            "readings": f"{len(self.readings):,} used, {self.anchors['missing'].sum():,} missing",
+            "rejected": f"{rejected:.1%} of those used",
+            "by anchor": self._shares(),
+            "range noise": f"{self.range_noise:.3g}",
+            "motion noise": f"{self.motion_noise:.3g} ({self.motion}{varies})",
+            "converged": "yes" if self.converged else "no",
+        }
+        if self.truth is not None:
+            compared = np.isfinite(self.truth[:, 0]).sum()
+            lines["RMSE"] = f"{self.rmse:.3f} (horizontal, at {compared:,} times)"
+        indent = "\n" + " " * 14
+        return "\n".join(f"{name:<14}" + text.replace("\n", indent) for name, text in lines.items())
+
+    def _shares(self) -> str:
+        heard = self.anchors[self.anchors["used"] > 0]
+        shown = heard.nlargest(_MOST_LISTED, "rejected").sort_index()
+        cells = [
+            f"{one_line(id_)}: {share:.1%}"
+            for id_, share in zip(shown["id"], shown["rejected"], strict=True)
+        ]
+        if len(heard) > len(shown):
+            cells.append(
+                f"{len(heard) - len(shown):,} more at {shown['rejected'].min():.1%} or less"
+            )
+        return "\n".join("   ".join(cells[i : i + 6]) for i in range(0, len(cells), 6))
