@@ -206,6 +206,7 @@ def boxplot(study: Study, *, metric: str = "RMSE", ax: Axes | None = None) -> Ax
     pooled = np.concatenate(scores)
     if pooled.size and 0 < 20 * pooled.min() < pooled.max():
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="method", ylabel=_literal(metric))
     return ax
 

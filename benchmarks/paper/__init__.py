@@ -1,0 +1,1 @@
+"""The paper's studies. docs/paper.md sets their results beside its claims."""
