@@ -71,7 +71,11 @@ def _smooth(
     inputs = [*logs, anchors, options["truth"]]
     check_outputs([out, readings, plot], inputs)
     track = smooth_log(logs, anchors, progress=sys.stderr.isatty(), **options)
-    outputs = [(out, track.table), (readings, track.readings), (plot, _saver(track.plot))]
+    outputs: list[tuple[str | None, Any]] = [
+        (out, track.table),
+        (readings, track.readings),
+        (plot, _saver(track.plot)),
+    ]
     write_outputs([(path, content) for path, content in outputs if path], inputs)
     _print(str(track))
 

@@ -9,6 +9,7 @@ import numpy as np
 import asor_jax as asor
 from asor_jax.logs.choices import METHODS
 from asor_jax.models import PaperScenario, Simulation
+from asor_jax.spread import cpu_count, in_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,9 +25,15 @@ def simulate_run() -> Simulation:
 def smooth_each(run: Simulation) -> Iterator[tuple[str, asor.Posterior, float]]:
     """Each method's name, posterior and position RMSE. "Ideal" is told the outliers."""
     cases = [(name, run, getattr(asor, name)()) for name in METHODS.values()]
-    for name, seen, method in [*cases, ("Ideal", run.without_outliers(), asor.Gaussian())]:
+    cases.append(("Ideal", run.without_outliers(), asor.Gaussian()))
+
+    def smooth_one(case: tuple[str, Simulation, asor.Method]) -> tuple[str, asor.Posterior, float]:
+        name, seen, method = case
         posterior = asor.smooth(seen.model, seen.measurements, method)
-        yield name, posterior, float(asor.rmse(posterior, run.states, PaperScenario.position))
+        return name, posterior, float(asor.rmse(posterior, run.states, PaperScenario.position))
+
+    # Nearly all the time goes to compiling, which the cores can share.
+    return in_threads(smooth_one, cases, cpu_count())
 
 
 def draw(run: Simulation, posteriors: Mapping[str, asor.Posterior]) -> "Figure":

@@ -116,8 +116,8 @@ def simulate_log(
     tag = np.column_stack([states[:, 0], np.full(readings, HEIGHT)])
     ranges = np.linalg.norm(tag - positions[anchor], axis=1) + random.normal(0, RANGE_STD, readings)
     ranges += (random.random(readings) < OUTLIER_RATE) * random.exponential(3.0, readings)
-    states = states.swapaxes(1, 2).reshape(readings, 4)
-    return SimulatedLog(positions, seconds, anchor, ranges, states, transitions[kind], covs[kind])
+    path = states.swapaxes(1, 2).reshape(readings, 4)
+    return SimulatedLog(positions, seconds, anchor, ranges, path, transitions[kind], covs[kind])
 
 
 def _step(

@@ -86,8 +86,6 @@ def smooth_log(
     if truth is not None:
         reference = _at_times(read_truth(truth, log, truth_unit=truth_unit, **form), log)
     space = choose_space(known.positions, known.positions[np.unique(log.anchor)], height, first)
-    if first is not None and len(first) < space.dim:
-        raise LogError("--start needs x,y,z for a track in 3-D; add its z, or give --height")
 
     # Imported only now, so that bad input is refused without waiting for JAX.
     import jax
@@ -103,7 +101,6 @@ def smooth_log(
             order=MOTIONS[motion] if motion else None,
             density=motion_noise,
             range_std=range_noise,
-            start=None if first is None else first[: space.dim],
             progress=progress,
         )
     _check_path(path)
@@ -186,8 +183,8 @@ def _report(
         height=space.height,
         motion=next(name for name, order in MOTIONS.items() if order == path.noise.order),
         motion_noise=float(path.noise.density[0]),
-        motion_varies=path.varied > 0,
+        motion_varies=path.varied,
         range_noise=float(path.noise.range_std),
-        converged=not path.unsettled,
+        unsettled=path.unsettled,
         truth=truth,
     )

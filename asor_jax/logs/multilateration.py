@@ -31,8 +31,8 @@ def find_fix(log: RangeLog, first: int, space: Space, pace: Pace) -> Fix:
     anchors = space.anchors[log.anchor[chosen]]
     ranges = np.minimum(log.range[chosen], 1e3 * pace.reach)
     elapsed = log.seconds[log.row[chosen]] - log.seconds[log.row[first]]
-    # A path is straight only for a while.
-    tolerance = pace.scatter * np.sqrt(1 + (elapsed / pace.revisit) ** 3 / 8)
+    # Lasting errors do not show in the scatter, and a path is straight only for a while.
+    tolerance = max(pace.scatter, pace.reach / 200) * np.sqrt(1 + (elapsed / pace.revisit) ** 3 / 8)
     prior = np.repeat([1e-4 / pace.reach**2, 1 / pace.speed**2], dim)
 
     random = np.random.default_rng(0)

@@ -1,8 +1,8 @@
 """Estimate the motion noise and the range noise from the log itself.
 
 Each is set to what the smoothed path shows of it, per degree of freedom spent on it, and the path
-is smoothed again. This is MacKay's update; it settles at a maximum of the marginal likelihood in a
-few rounds, and needs no gradient and so no second compilation.
+is smoothed again. This is MacKay's update, which for Gaussian noise settles at a maximum of the
+marginal likelihood. It needs no gradient, and so no second compilation.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,16 +11,17 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from asor_jax.logs.evidence import effort, left_out, leverage, prediction_score
 from asor_jax.logs.passes import Noise, Pass, smooth_window
 from asor_jax.logs.windows import Window
-from asor_jax.outliers.adaptive import Adaptive
 from asor_jax.spread import cpu_count, in_threads
-
-ROUGH_TOL = 0.2
 
 _SAMPLE = 5  # Windows.
 _ROUNDS = 12
 _MOST_WIDENING = 3.0
+_TIE = 3.0  # A gain in log-likelihood that is too small to leave the simpler account for.
+_LEAST_REDUNDANCY = 0.2  # The share of the readings' degrees of freedom that the path leaves over.
+_OUTLIER_SCALE = 20.0  # In standard deviations of the noise.
 
 
 def estimate_noise(
@@ -28,7 +29,6 @@ def estimate_noise(
     order: int | None,
     density: float | None,
     range_std: float | None,
-    start: Float[np.ndarray, " axis"] | None,
     on_round: Callable[[], None],
 ) -> Noise:
     """Estimate whichever of `order`, `density` and `range_std` is None."""
@@ -37,93 +37,81 @@ def estimate_noise(
         return Noise(order or 2, np.full(dim, density), range_std)
     sample = [windows[i] for i in np.unique(np.linspace(0, len(windows) - 1, _SAMPLE).astype(int))]
 
-    def settle(noise: Noise, free_range: bool) -> tuple[Noise, list[Pass]]:
+    def settle(noise: Noise, free_range: bool) -> list[Pass]:
+        free, last = np.array([density is None] * dim + [free_range]), np.zeros(dim + 1)
         for _ in range(_ROUNDS):
-            smooth = partial(
-                smooth_window, noise=noise, method=Adaptive(), tol=ROUGH_TOL, start=start
-            )
-            passes = list(in_threads(smooth, sample, cpu_count()))
+            passes = list(in_threads(partial(smooth_window, noise=noise), sample, cpu_count()))
             on_round()
-            motion = _motion_ratio(sample, passes, noise) if density is None else np.ones(dim)
-            ranges = _range_ratio(passes, noise) if free_range else 1.0
-            if np.abs(np.log(motion)).max() < 0.1 and abs(np.log(ranges)) < 0.06:
+            wanted = free * np.log([*_motion_ratio(passes), _range_ratio(passes)])
+            if np.abs(wanted).max() < 0.1:
                 break
-            # The plain update creeps, since a path is smoother than the noise that it was allowed.
-            std = max(noise.range_std * ranges**0.5, 1e-5 * pace.reach)
-            noise = Noise(noise.order, noise.density * motion**1.5, std)
-        return noise, passes
+            # The plain update creeps, so it goes further for as long as it keeps its direction.
+            step, last = wanted * np.where(wanted * last > 0, 2, 1), wanted
+            factors = np.exp(step.clip(-3, 3))
+            std = max(noise.range_std * factors[-1] ** 0.5, free_range * pace.least_std)
+            noise = Noise(noise.order, noise.density * factors[:-1], std)
+        return passes
 
-    def from_above(order: int) -> tuple[Noise, list[Pass]]:
+    def from_above(order: int) -> list[Pass]:
         """Too much motion noise only gives a rough path, but too little loses the tag."""
-        lively = 10 * pace.scatter**2 / pace.revisit ** (2 * order - 1)
-        first = Noise(order, np.full(dim, density or lively), range_std or 2 * pace.scatter)
-        return settle(first, range_std is None)
+        densities = np.full(dim, density or pace.lively_density(order))
+        return settle(Noise(order, densities, range_std or 4 * pace.scatter), range_std is None)
 
-    noise, passes = fit = from_above(order or 2)
-    if order is None and density is None and not _shows_velocity(sample, passes):
-        noise, passes = max(fit, from_above(1), key=lambda fit: _prediction_score(*fit, pace.reach))
-    widening = _widening(sample, passes) if range_std is None else 1.0
-    if widening < 1.1:
-        return noise
-    return settle(noise._replace(range_std=widening * noise.range_std), False)[0]
+    def score(passes: list[Pass]) -> float:
+        return sum(prediction_score(smoothed, pace.reach) for smoothed in passes)
 
-
-def effort(smoothed: Pass, noise: Noise) -> Float[np.ndarray, "row axis"]:
-    """The squared shock that each step of the path took, in units of its variance."""
-    steps = smoothed.steps[1:, None]
-    # Over a shorter step the rounding of the positions would pass for motion.
-    steps = np.where(steps > 1e-6 * steps.mean() if len(steps) else False, steps, np.inf)
-    shift = np.diff(smoothed.position, axis=0)
-    if noise.order == 1:
-        squares = shift**2 / steps
-    else:
-        before, after = smoothed.velocity[:-1], smoothed.velocity[1:]
-        squares = (12 * (shift / steps - (before + after) / 2) ** 2 + (after - before) ** 2) / steps
-    return np.pad(squares, ((1, 0), (0, 0))) / noise.density
+    passes = from_above(order or 2)
+    if order is None and density is None and not _travels(sample, passes):
+        walk = from_above(1)
+        passes = walk if score(walk) > score(passes) - _TIE else passes
+    noise = passes[0].noise
+    if range_std is None and noise.range_std > pace.reach / 50:
+        # So wide a noise may be many outliers in disguise.
+        narrow = settle(noise._replace(range_std=noise.range_std / 8), True)
+        passes = narrow if score(narrow) > score(passes) + _TIE else passes
+        noise = passes[0].noise
+    if range_std is None and (widening := _widening(sample, passes)) > 1.1:
+        return settle(noise._replace(range_std=widening * noise.range_std), False)[0].noise
+    return noise
 
 
-def leverage(smoothed: Pass, noise: Noise) -> Float[np.ndarray, "reading axis"]:
-    """The degrees of freedom that the path spends on each reading."""
-    shares = smoothed.weight[:, None] * smoothed.spread / noise.range_std**2
-    return shares / np.maximum(shares.sum(axis=1, keepdims=True) / 0.99, 1)
-
-
-def _motion_ratio(
-    sample: Sequence[Window], passes: Sequence[Pass], noise: Noise
-) -> Float[np.ndarray, " axis"]:
-    spent = sum(effort(smoothed, noise).sum(axis=0) for smoothed in passes)
+def _motion_ratio(passes: Sequence[Pass]) -> Float[np.ndarray, " axis"]:
+    spent = np.sum([effort(smoothed).sum(axis=0) for smoothed in passes], axis=0)
     # A window's first position and velocity are free, and take no effort.
-    freedom = sum(np.maximum(leverage(p, noise).sum(axis=0) - noise.order, 0) for p in passes)
+    freedom = sum(np.maximum(leverage(one).sum(axis=0) - one.noise.order, 0) for one in passes)
     # The ground's axes share one density. The height, which varies far less, has its own.
-    dim = sample[0].space.dim
-    pool = np.eye(dim)
+    pool = np.eye(len(spent))
     pool[:2, :2] = 1
-    return np.clip((pool @ spent + 0.5) / (pool @ freedom + 0.5), 0.05, 20)
+    return (pool @ spent + 0.5) / (pool @ freedom + 0.5)
 
 
-def _range_ratio(passes: Sequence[Pass], noise: Noise) -> float:
-    good = 1 - np.concatenate([smoothed.outlier_prob for smoothed in passes])
-    freedom = 1 - np.concatenate([leverage(smoothed, noise).sum(axis=1) for smoothed in passes])
-    squares = (_residuals(passes, noise.range_std) / noise.range_std) ** 2
-    return float((good @ squares + 2) / (good @ freedom + 2))
+def _range_ratio(passes: Sequence[Pass]) -> float:
+    """From the residual that each reading would have if it were known to be good.
+
+    Outliers have a fixed size here. Were it learned, as the smoother's is, they would take over the
+    tails of the noise, which would then shrink round by round.
+    """
+    errors, variances = np.hstack([left_out(smoothed) for smoothed in passes])
+    width = _OUTLIER_SCALE**2 + variances
+    gaussian = np.exp(-(errors**2) / variances / 2) / np.sqrt(2 * np.pi * variances)
+    cauchy = np.sqrt(width) / (np.pi * (width + errors**2))
+    rate = 0.2
+    for _ in range(5):
+        good = (1 - rate) * gaussian / ((1 - rate) * gaussian + rate * cauchy)
+        rate = 1 - good.sum() / (len(good) + 1)
+    ratio = (good @ (errors / variances) ** 2 + 2) / (good @ (1 / variances) + 2)
+    # In a sparse log a smaller noise cannot be seen, and would leave no reading to check another.
+    return float(max(ratio, _LEAST_REDUNDANCY / np.mean(1 / variances)))
 
 
-def _shows_velocity(sample: Sequence[Window], passes: Sequence[Pass]) -> bool:
-    """Whether the velocity stands clear of its own uncertainty, as a random walk's never does."""
+def _travels(sample: Sequence[Window], passes: Sequence[Pass]) -> bool:
+    """Whether the tag gets somewhere at a clear velocity, so that no random walk need be tried."""
     clarity = [
         (smoothed.velocity**2 / smoothed.velocity_var)[window.row, :2]
         for window, smoothed in zip(sample, passes, strict=True)
     ]
-    return bool(np.concatenate(clarity).mean() > 4)
-
-
-def _prediction_score(noise: Noise, passes: Sequence[Pass], reach: float) -> float:
-    """The log-likelihood of each reading given all the others, with a floor for outliers."""
-    left = 1 - np.concatenate([leverage(smoothed, noise).sum(axis=1) for smoothed in passes])
-    spread = np.concatenate([smoothed.spread.sum(axis=1) for smoothed in passes])
-    variance = noise.range_std**2 + spread / left
-    errors = _residuals(passes, noise.range_std) / left
-    return float(np.log(np.exp(-(errors**2) / variance / 2) / variance**0.5 + 0.5 / reach).sum())
+    extent = max(np.ptp(smoothed.position, axis=0).max() for smoothed in passes)
+    return bool(np.concatenate(clarity).mean() > 4 and extent > 20 * passes[0].noise.range_std)
 
 
 def _widening(sample: Sequence[Window], passes: Sequence[Pass]) -> float:
@@ -146,8 +134,3 @@ def _widening(sample: Sequence[Window], passes: Sequence[Pass]) -> float:
         return 1.0
     correlation = np.clip(products / squares - pairs**-0.5, 0, 0.99)
     return min(float((1 + correlation) / (1 - correlation)) ** 0.5, _MOST_WIDENING)
-
-
-def _residuals(passes: Sequence[Pass], std: float) -> Float[np.ndarray, " reading"]:
-    """Clipped, so that their squares are finite."""
-    return np.concatenate([smoothed.residual for smoothed in passes]).clip(-1e3 * std, 1e3 * std)

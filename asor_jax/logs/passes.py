@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,11 +13,12 @@ from asor_jax.logs.guided import Guided
 from asor_jax.logs.windows import Window
 from asor_jax.model import Model
 from asor_jax.models import ConstantVelocity
+from asor_jax.outliers.adaptive import Adaptive
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
 from asor_jax.smoother import smooth
 
-_MAX_ITERS = 60
+_ROUGH_TOL = 0.5
 
 
 class Noise(NamedTuple):
@@ -42,6 +44,7 @@ class Pass(NamedTuple):
         spread: The path's variance along the line to the anchor, split by axis.
     """
 
+    noise: Noise
     steps: Float[np.ndarray, " row"]
     position: Float[np.ndarray, "row axis"]
     velocity: Float[np.ndarray, "row axis"]
@@ -62,13 +65,9 @@ class _Row(NamedTuple):
 
 
 def smooth_window(
-    window: Window,
-    noise: Noise,
-    method: Method,
-    tol: float,
-    start: Float[np.ndarray, " axis"] | None = None,
+    window: Window, noise: Noise, method: Method | None = None, tol: float = _ROUGH_TOL
 ) -> Pass:
-    """`start` is where the tag is in the log's first row, if the user knows."""
+    """The defaults are for judging the noise, which other methods' weights would bias."""
     log, pace, dim, rows = window.log, window.pace, window.space.dim, len(window.time)
     length, slots = window.shape
     place = window.row, window.slot
@@ -86,22 +85,26 @@ def smooth_window(
     endless = ((100 * pace.reach) ** 2 / density[:rows].max(axis=1)) ** (1 / (2 * noise.order - 1))
     steps = np.zeros(length)
     steps[1:rows] = np.minimum(np.diff(window.seconds), endless[1:])
+    broken = window.row[list(window.restarts)]
+    steps[broken] = endless[broken]
 
     fix, coasts = window.fixes[window.row[0]], noise.order == 2
     position, position_std = fix.position, pace.reach
-    if start is not None and window.time[0] == 0:
-        position, position_std = start, 3 * noise.range_std
+    if window.space.start is not None and window.time[0] == 0:
+        position, position_std = window.space.start, 3 * noise.range_std
         readings[window.row[0], slots:] = np.nan
     mean = np.column_stack([position, coasts * fix.velocity]).ravel()
     cov = np.diag(np.tile([position_std, coasts * pace.speed], dim) ** 2)
-    inputs = _Row(steps, density * (not coasts), density * coasts, anchors)  # type: ignore[arg-type]
-    posterior = _smooth(mean, cov, readings, variances, inputs, method, np.asarray(tol))
+    inputs = _Row(*map(jax.device_put, (steps, density * (not coasts), density * coasts, anchors)))
+    arrays = map(jax.device_put, (mean, cov, readings, variances, np.float64(tol)))
+    posterior = _smooth(method or Adaptive(), inputs, *arrays)
 
     states, covs = np.asarray(posterior.mean)[:rows], np.asarray(posterior.cov)[:rows, ::2, ::2]
     offsets = np.pad(states[window.row, ::2], ((0, 0), (0, 3 - dim))) - anchors[place]
     distances = np.linalg.norm(offsets, axis=1)
     toward = offsets[:, :dim] / (distances[:, None] + 1e-12 * pace.reach)
     return Pass(
+        noise=noise,
         steps=steps[:rows],
         position=states[:, ::2],
         velocity=states[:, 1::2],
@@ -117,12 +120,12 @@ def smooth_window(
 
 @eqx.filter_jit
 def _smooth(
+    method: Method,
+    inputs: _Row,
     mean: Float[Array, " state"],
     cov: Float[Array, "state state"],
     readings: Float[Array, "row sensor"],
     variances: Float[Array, "row sensor"],
-    inputs: _Row,
-    method: Method,
     tol: Float[Array, ""],
 ) -> Posterior:
     dim = len(mean) // 2
@@ -135,10 +138,8 @@ def _smooth(
         return ConstantVelocity(row.acceleration, dim).cov(row.step) + walk
 
     def measure(state: Array, row: _Row) -> Array:
-        offsets = [here - row.anchors[:, i] for i, here in enumerate([*state[::2], 0.0][:3])]
-        return jnp.concatenate([safe_sqrt(sum(offset**2 for offset in offsets)), state[::2]])
+        x, y, z = [here - row.anchors[:, i] for i, here in enumerate([*state[::2], 0.0][:3])]
+        return jnp.concatenate([safe_sqrt(x**2 + y**2 + z**2), state[::2]])
 
     model = Model(mean, cov, move, move_cov, measure, variances)
-    return smooth(
-        model, readings, Guided(method, dim), inputs=inputs, tol=tol, max_iters=_MAX_ITERS
-    )
+    return smooth(model, readings, Guided(method, dim), inputs=inputs, tol=tol)

@@ -32,7 +32,7 @@ class Track:
         motion_noise: The spectral density of the horizontal acceleration, or of the walk.
         motion_varies: Whether that density was raised and lowered along the path.
         range_noise: The standard deviation of a good reading.
-        converged: Whether every part of the track did.
+        unsettled: The share of the log's windows in which the smoother did not converge.
         truth: The true x and y at each row's time; NaN outside the truth's span.
     """
 
@@ -47,8 +47,12 @@ class Track:
     motion_noise: float
     motion_varies: bool
     range_noise: float
-    converged: bool
+    unsettled: float
     truth: Float[np.ndarray, "time 2"] | None
+
+    @property
+    def converged(self) -> bool:
+        return not self.unsettled
 
     @property
     def rmse(self) -> float | None:
@@ -78,7 +82,7 @@ class Track:
             "by anchor": self._shares(),
             "range noise": f"{self.range_noise:.3g}",
             "motion noise": f"{self.motion_noise:.3g} ({self.motion}{varies})",
-            "converged": "yes" if self.converged else "no",
+            "converged": "yes" if self.converged else f"no, in {self.unsettled:.1%} of the windows",
         }
         if self.truth is not None:
             compared = np.isfinite(self.truth[:, 0]).sum()

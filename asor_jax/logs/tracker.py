@@ -1,14 +1,16 @@
 """From a log's readings to a path: estimate the noise, then smooth window by window."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from asor_jax.logs.noise import ROUGH_TOL, estimate_noise
+from asor_jax.logs.noise import estimate_noise
 from asor_jax.logs.pace import measure_pace
 from asor_jax.logs.passes import Noise, Pass, smooth_window
 from asor_jax.logs.range_log import RangeLog
+from asor_jax.logs.recovery import recover
 from asor_jax.logs.space import Space
 from asor_jax.logs.stop_and_go import vary_noise
 from asor_jax.logs.windows import Window, cut_windows
@@ -25,8 +27,8 @@ class Path(NamedTuple):
 
     Attributes:
         noise: As estimated for the whole log.
-        varied: The share of the windows in which the motion noise varies along the path.
-        unsettled: The share of them that did not converge.
+        varied: Whether the motion noise was raised and lowered along some of the path.
+        unsettled: The share of the windows that did not converge.
     """
 
     position: Float[np.ndarray, "time axis"]
@@ -34,7 +36,7 @@ class Path(NamedTuple):
     residual: Float[np.ndarray, " reading"]
     outlier_prob: Float[np.ndarray, " reading"]
     noise: Noise
-    varied: float
+    varied: bool
     unsettled: float
 
 
@@ -46,47 +48,47 @@ def follow(
     order: int | None = None,
     density: float | None = None,
     range_std: float | None = None,
-    start: Float[np.ndarray, " axis"] | None = None,
     progress: bool = False,
 ) -> Path:
     """`order`, `density` and `range_std` are those of `Noise`; None has them estimated."""
     windows = cut_windows(log, space, measure_pace(log, space))
-    start = None if start is None else start - space.origin
-    may_vary = density is None
 
-    def finish(window: Window) -> tuple[Pass, bool]:
-        # The noise is always Adaptive's estimate: other methods' weights would bias it.
-        final = type(method) is Adaptive
-        local = None
-        if may_vary:
-            smoothed = smooth_window(window, noise, Adaptive(), _TOL if final else ROUGH_TOL, start)
-            local = vary_noise(window, noise, smoothed, start)
-        if local or not (may_vary and final):
-            smoothed = smooth_window(window, local or noise, method, _TOL, start)
-        return smoothed, local is not None
+    def finish(window: Window) -> Pass:
+        window, even = recover(window, partial(smooth_window, noise=noise, tol=_TOL))
+        varied = vary_noise(window, even, order) if density is None else None
+        if varied is None and type(method) is Adaptive:
+            return even
+        return smooth_window(window, varied or noise, method, _TOL)
 
     position = np.full((len(log.seconds), space.dim), np.nan)
     cov = np.zeros((*position.shape, space.dim))
     residual, outlier_prob = np.empty((2, len(log.range)))
     has_row = np.zeros(len(position), bool)
-    varied = unsettled = 0
+    varied, unsettled = False, 0
     with progress_bar("smoothing", len(windows), progress) as update:
         update(0, "compiling")
         noise = estimate_noise(
-            windows, order, density, range_std, start, lambda: update(0, "estimating the noise")
+            windows, order, density, range_std, lambda: update(0, "estimating the noise")
         )
         results = zip(windows, in_threads(finish, windows, cpu_count()), strict=True)
-        for done, (window, (smoothed, is_varied)) in enumerate(results, 1):
+        for done, (window, smoothed) in enumerate(results, 1):
             times, mine = window.time[window.kept], window.kept_readings
             position[times], cov[times] = smoothed.position[window.kept], smoothed.cov[window.kept]
             residual[window.reading[mine]] = smoothed.residual[mine]
             outlier_prob[window.reading[mine]] = smoothed.outlier_prob[mine]
             has_row[times] = True
-            varied += is_varied
+            varied |= smoothed.noise is not noise
             unsettled += not smoothed.converged
             update(done)
 
     for column in (*position.T, *cov.reshape(len(cov), -1).T):
         column[~has_row] = np.interp(log.seconds[~has_row], log.seconds[has_row], column[has_row])
-    shares = varied / len(windows), unsettled / len(windows)
-    return Path(position + space.origin, cov, residual, outlier_prob, noise, *shares)
+    return Path(
+        position + space.origin,
+        cov,
+        residual,
+        outlier_prob,
+        noise,
+        varied,
+        unsettled / len(windows),
+    )

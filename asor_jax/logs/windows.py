@@ -20,7 +20,7 @@ _OVERLAP = 320
 _MOST_SLOTS = 16
 _MOST_EMPTY_ROWS = 32  # In one silence. The track between them is interpolated.
 _SILENCE = 3.0  # In revisits.
-_MOST_FIXES = 32
+_MOST_FIXES = 96
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Window:
         time: Each row's index in the log's times.
         reading: Each of its readings' index in the log; `row` and `slot` say where it goes.
         shape: Rows, padding included, and slots.
+        restarts: The readings before which the path is broken off, as if by an endless silence.
     """
 
     log: RangeLog
@@ -42,6 +43,7 @@ class Window:
     slot: Int[np.ndarray, " reading"]
     kept: slice
     shape: tuple[int, int]
+    restarts: tuple[int, ...] = ()
 
     @property
     def seconds(self) -> Float[np.ndarray, " row"]:
@@ -55,6 +57,7 @@ class Window:
     def fixes(self) -> dict[int, Fix]:
         """By row: where the tag is at the first reading, and after the longest silences."""
         gaps = np.diff(self.seconds[self.row], prepend=-np.inf)
+        gaps[list(self.restarts)] = np.inf
         longest = np.sort(np.argsort(-gaps, kind="stable")[:_MOST_FIXES])
         return {
             self.row[i]: find_fix(self.log, self.reading[i], self.space, self.pace)

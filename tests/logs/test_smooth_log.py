@@ -1,0 +1,158 @@
+"""From tables to a track. Logs of like size share one compilation."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from asor_jax.logs import LogError, LogWarning, smooth_log
+from benchmarks import range_logs
+from benchmarks.simulated_logs import HEIGHT, MOVERS, RANGE_STD, simulate_log
+
+pytestmark = pytest.mark.filterwarnings("error::asor_jax.logs.LogWarning")
+
+SQUARE = np.array([[0, 0, 3], [20, 0, 3], [20, 20, 3], [0, 20, 3]], float)
+SECONDS = np.arange(400) / 5
+
+
+def anchors_at(positions):
+    return pd.DataFrame(positions, columns=[*"xyz"]).rename_axis("id").reset_index()
+
+
+def loop(seconds=SECONDS):
+    angle = seconds / 6
+    return np.column_stack([10 + 6 * np.cos(angle), 10 + 5 * np.sin(angle), np.ones(len(angle))])
+
+
+def wide_log(path, positions=SQUARE, seconds=SECONDS, outlier_rate=0.1):
+    random = np.random.default_rng(0)
+    ranges = np.linalg.norm(path[:, None] - positions, axis=2)
+    ranges += random.normal(0, 0.05, ranges.shape)
+    ranges += (random.random(ranges.shape) < outlier_rate) * random.uniform(2, 8, ranges.shape)
+    return pd.DataFrame(ranges).add_prefix("A").assign(**{"time (s)": seconds})
+
+
+def errors(track, path):
+    return np.linalg.norm(track.table[["x", "y"]].to_numpy() - path[:, :2], axis=1)
+
+
+@pytest.mark.parametrize(("number", "limit"), [(1, 0.40), (2, 0.42), (3, 0.47)])
+def test_indoor_recordings(data_dir, number, limit):
+    assert smooth_log(**range_logs.indoor(number)).rmse <= limit
+
+
+def test_outdoor_recording(data_dir):
+    track = smooth_log(**range_logs.outdoor())
+    assert track.rmse <= 0.70
+    assert track.table["time"][0] == 1732085150570712154
+
+
+@pytest.mark.parametrize(("name", "rate"), [("walker", 10), ("car", 100), ("still", 1)])
+def test_nearly_as_good_as_knowing_the_model(name, rate):
+    run = simulate_log(MOVERS[name], rate, 2500, seed=7, anchors=4)
+    track = smooth_log(run.log, run.anchors, height=HEIGHT, truth=run.truth)
+    assert track.rmse <= 1.15 * run.informed_rmse()
+    assert track.range_noise == pytest.approx(RANGE_STD, rel=0.15)
+    assert track.motion == ("random-walk" if name == "still" else "constant-velocity")
+
+
+def test_reports_each_reading_and_honest_deviations():
+    log = wide_log(loop(), outlier_rate=0)
+    log.loc[::10, "A2"] += 5
+    log.loc[7, "A1"], log.loc[8, "A0"] = 1e308, 0
+    with jax.enable_x64(False):
+        track = smooth_log(log, anchors_at(SQUARE), height=1)
+        assert not jax.config.jax_enable_x64
+    assert list(track.table) == ["time", "x", "y", "x_std", "y_std"]
+    assert track.table["time"].tolist() == SECONDS.tolist()
+    scores = (track.table[["x", "y"]] - loop()[:, :2]) / track.table[["x_std", "y_std"]].to_numpy()
+    assert 0.5 < np.sqrt((scores**2).to_numpy().mean()) < 1.5
+    rejected = track.readings.query("outlier_prob > 0.5 and anchor == '2'")
+    assert rejected["residual"].tolist() == pytest.approx([5] * 40, abs=0.3)
+    assert track.anchors["rejected"].tolist() == pytest.approx([0, 1 / 400, 0.1, 0])
+    assert track.anchors["missing"].tolist() == [1, 0, 0, 0]
+    assert track.converged and track.rmse is None
+
+
+def test_given_noise_is_used_and_far_coordinates_keep_their_digits():
+    shift = np.array([5e5, 6e6, 0])
+    settings = {"height": 1, "motion": "random-walk", "motion_noise": 0.5, "range_noise": 0.07}
+    near = smooth_log(wide_log(loop()), anchors_at(SQUARE), **settings)
+    far = smooth_log(wide_log(loop()), anchors_at(SQUARE + shift), **settings)
+    assert (near.motion, near.motion_noise, near.range_noise) == ("random-walk", 0.5, 0.07)
+    assert errors(far, near.table[["x", "y"]].to_numpy() + shift[:2]).max() < 1e-4
+
+
+def test_times_without_readings_are_bridged():
+    log = wide_log(loop())
+    log.iloc[100:170, :4] = log.iloc[:3, :4] = np.nan
+    track = smooth_log(log, anchors_at(SQUARE), height=1)
+    assert (errors(track, loop()) < 5 * np.hypot(track.table["x_std"], track.table["y_std"])).all()
+    assert track.table["x_std"][135] > 10 * track.table["x_std"][200]
+
+
+def test_finds_the_tag_after_a_week_of_silence():
+    seconds = SECONDS + 604_800 * (SECONDS > 40)
+    track = smooth_log(wide_log(loop(seconds), seconds=seconds), anchors_at(SQUARE), height=1)
+    assert errors(track, loop(seconds)).max() < 0.3
+
+
+def test_follows_a_tag_that_moves_once():
+    path = np.column_stack([np.interp(SECONDS, [50, 55], [5, 12]), np.full(400, 8), np.ones(400)])
+    track = smooth_log(wide_log(path), anchors_at(SQUARE), height=1)
+    assert track.motion_varies
+    assert errors(track, path).max() < 0.3
+    assert errors(track, path)[:200].mean() < 0.02
+
+
+def test_leaves_a_wrong_start():
+    positions = np.array([[0, 0, 3], [10, 0, 3], [20, 0, 3], [10, 22, 3]], float)
+    log = wide_log(loop(), positions, outlier_rate=0)
+    track = smooth_log(log, anchors_at(positions), height=1, start=(16, -10))
+    assert errors(track, loop())[100:].max() < 0.3
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_anchors_in_line_warn_and_the_start_picks_the_side(side):
+    positions = np.array([[0, 0, 3], [7, 0, 3], [13, 0, 3], [20, 0, 3]], float)
+    log = wide_log(loop(), positions)
+    with pytest.warns(LogWarning, match="mirror image"):
+        track = smooth_log(log, anchors_at(positions), height=1, start=(16, 10 * side))
+    assert errors(track, loop() * [1, side, 1]).max() < 0.5
+
+
+def test_flat_anchors_say_what_height_was_assumed():
+    with pytest.warns(LogWarning, match="mean height, 3; give --height"):
+        assert smooth_log(wide_log(loop()), anchors_at(SQUARE)).height == 3
+
+
+def test_many_anchors_in_space():
+    positions = np.random.default_rng(1).uniform(0, [20, 20, 8], (40, 3))
+    path = loop()[:20] + np.outer(SECONDS[:20], [0, 0, 0.3])
+    track = smooth_log(wide_log(path, positions, SECONDS[:20]), anchors_at(positions))
+    assert list(track.table) == ["time", "x", "y", "z", "x_std", "y_std", "z_std"]
+    assert np.abs(track.table[["x", "y", "z"]].to_numpy() - path).max() < 0.15
+
+
+def test_rmse_is_horizontal_and_within_the_truth():
+    truth = pd.DataFrame(loop() + np.array([3, 4, 50]), columns=[*"xyz"]).assign(time=SECONDS)
+    track = smooth_log(wide_log(loop()), anchors_at(SQUARE), height=1, truth=truth[100:301:2])
+    assert track.rmse == pytest.approx(5, abs=0.03)
+    assert "at 201 times" in str(track)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"height": np.nan},
+        {"range_noise": 0},
+        {"motion_noise": np.inf},
+        {"start": (1,)},
+        {"start": (1, "east")},
+        {"method": "best"},
+        {"motion": "flight"},
+    ],
+)
+def test_bad_options_are_named(option):
+    with pytest.raises(LogError, match="--" + next(iter(option)).replace("_", "-")):
+        smooth_log(wide_log(loop()), anchors_at(SQUARE), **option)
