@@ -27,7 +27,7 @@ class Report(NamedTuple):
 
 
 def compare(studies: Mapping[str, asor.Study]) -> list[Row]:
-    """A row for each setting and method, paired run by run with ASOR."""
+    """A row for each setting and method, paired run by run with ASOR and with SOR."""
     return [
         {
             "setting": setting,
@@ -35,7 +35,11 @@ def compare(studies: Mapping[str, asor.Study]) -> list[Row]:
             "median": np.median(np.where(np.isnan(values), np.inf, values)),
             "worst": values.max(),
             "mean": (study.mean[name], study.standard_error[name]),
-            "minus ASOR": study.difference(name, "ASOR"),
+            **{
+                f"minus {rival}": study.difference(name, rival)
+                for rival in ("ASOR", "SOR")
+                if rival in study.values
+            },
             "runs under ASOR": int((values < study.values["ASOR"]).sum()),
             "unconverged": study.diverged[name],
         }
