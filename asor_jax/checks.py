@@ -40,13 +40,12 @@ def real_array(name: str, value: Any) -> Shaped[Array | np.ndarray, "..."]:
 
 
 def float_array(name: str, value: Any) -> Float[Array, "..."]:
-    """A floating array. Plain numbers and integers stay weakly typed, to follow the other data."""
+    """A floating array, never weakly typed: 1, 1.0 and np.float64(1) share a compilation."""
     array = real_array(name, value)
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
     # Under a caller's jit, constants would turn into tracers here and escape the value checks.
     with jax.ensure_compile_time_eval():
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            return jnp.asarray(array.astype(float))
-        return jnp.asarray(value if type(value) is float else array)
+        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype if floating else float))
 
 
 def mask_array(name: str, value: Any) -> Bool[Array, "..."]:

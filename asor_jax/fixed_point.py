@@ -96,6 +96,9 @@ def _as_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree
     direct = jax.tree.map(
         lambda leaf, change: jnp.zeros_like(leaf) if change is None else change, state, direct
     )
+    # JAX transposes the solve only if every leaf depends on the tangents, if only by a factor of 0.
+    zero = 0 * sum(leaf.ravel()[:1].sum() for leaf in jax.tree.leaves(direct))
+    direct = jax.tree.map(lambda change: change + zero, direct)
     _, jacobian = jax.linearize(step, state)
 
     def series(operator: Callable, target: PyTree) -> PyTree:

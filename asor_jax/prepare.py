@@ -118,6 +118,7 @@ def build_system(
         angular=model.angular,
         angular_state=model.angular_state,
         rule=rule,
+        watched=getattr(model.measurement, "_watched", n),
     )
 
 

@@ -60,7 +60,7 @@ def test_new_numbers_compile_nothing():
 
     def calls(number, runs):
         model, method = walk(measurement_var=number), asor.ROR(nu=number)
-        y = np.full((runs, 6, 3), number)
+        y = np.full((runs, 6, 3), number, float)
         asor.smooth(model, y[0], method, tol=number / 100)
         asor.smooth_batch(model, y, method)
         jitted(model, y[0], method)
@@ -70,7 +70,7 @@ def test_new_numbers_compile_nothing():
         calls(1.0, runs=3)
         assert compiled
         compiled.clear()
-        calls(2.0, runs=21)
+        calls(2, runs=21)
         assert not compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -41,7 +41,7 @@ def numbers(name):
         "closure": 0.95,
         "module": ANCHORS,
     }
-    return {key: jnp.array(value) for key, value in (values | METHODS[name]).items()}
+    return {key: jnp.array(value, float) for key, value in (values | METHODS[name]).items()}
 
 
 class Ranges(eqx.Module):
@@ -106,7 +106,16 @@ def test_unrolled_gradient_equals_central_differences(name, linearize):
 
 
 def test_the_parallel_form_is_differentiable():
-    assert_gradient_is_right("Gaussian", linearize="posterior", parallel=True, tol=1e-13)
+    y = np.array([[0.3, 1, 0], [4.0, np.nan, 1], [-0.2, 0, 2]])
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(q):
+        options = {"linearize": "posterior", "parallel": True, "tol": 1e-12}
+        posterior = asor.smooth(walk(dynamics_cov=q * jnp.eye(2)), y, asor.Gaussian(), **options)
+        return posterior.mean[0].sum() + posterior.cov.sum()
+
+    assert_allclose(both(0.3)[1], (both(0.30001)[0] - both(0.29999)[0]) / 2e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("gradient", ["implicit", "unrolled"])

@@ -32,16 +32,19 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
         row, given_here = scanned
-        n = len(predicted.mean)
+        n, k = len(predicted.mean), system.watched
         innovations = system.compare(predicted, row)
         h = innovations.predicted
         # The bends are unknowns shared by all sensors, which keeps h's full covariance.
         slopes = jnp.concatenate([h.slope, h.bend])
         information, pull = accumulate(slopes, *weigh(innovations, row, given_here))
         if narrow:
-            information += jnp.diag(jnp.pad(_narrowing(h, row.seen), (0, n)))
+            information += jnp.diag(jnp.pad(_narrowing(h, row.seen), (0, k)))
         mean, factor = condition(information, pull)
-        z = Marginals(mean[:n], factor[:n, :n])
+        unwatched = jnp.diag((jnp.arange(n) >= k).astype(mean.dtype))
+        z = Marginals(
+            jnp.pad(mean[:k], (0, n - k)), jnp.pad(factor[:k, :k], (0, n - k)) + unwatched
+        )
 
         moved = system.move(to_state(predicted, z), row)
         noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
@@ -55,7 +58,7 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
     return lax.scan(step, system.prior, (system.rows, given))[1]
 
 
-def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " state"]:
+def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:
     """Made-up information that shrinks the Gaussian along the axes over which h is far from linear.
 
     Sigma points far beyond the anchors see no slope, so the filter would never learn again. Each

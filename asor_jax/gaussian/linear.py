@@ -42,13 +42,14 @@ def linearize(
         state: Marginals, next_mean: Array, row: Rows, h: Regression, precision: Array, force: Array
     ) -> LinearRows:
         to_z = invert_lower(rounded_factor(*state, system.rule))
+        to_watched = to_z[: system.watched]
         # What the regression leaves unexplained counts as more noise.
         share = 1 / (1 + precision * h.unexplained)
         information, pull = accumulate(h.slope, share * precision, share * force)
         moved = system.move(state, row)
         return LinearRows(
-            information=matmul(matmul(to_z.T, information), to_z),
-            pull=matmul(to_z.T, pull),
+            information=matmul(matmul(to_watched.T, information), to_watched),
+            pull=matmul(to_watched.T, pull),
             transition=matmul(moved.slope.T, to_z),
             drift=wrap(moved.value - next_mean, system.angular_state),
             noise=jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1),

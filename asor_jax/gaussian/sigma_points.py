@@ -61,8 +61,8 @@ class Regression(NamedTuple):
     """
 
     value: Float[Array, "*time out"]
-    slope: Float[Array, "*time state out"]
-    bend: Float[Array, "*time state out"]
+    slope: Float[Array, "*time axis out"]
+    bend: Float[Array, "*time axis out"]
 
     @property
     def unexplained(self) -> Float[Array, "*time out"]:
@@ -77,12 +77,12 @@ class Regression(NamedTuple):
 def regress(
     function: Callable[[Float[Array, " state"]], Float[Array, " out"]],
     mean: Float[Array, " state"],
-    factor: Float[Array, "state state"],
+    factor: Float[Array, "state axis"],
     rule: Unscented,
     angular: Bool[Array, " out"] | None,
 ) -> Regression:
-    n = len(mean)
-    reach = rule.reach(n)
+    """Columns of the factor along which the function is constant may be left out."""
+    reach, n = rule.reach(len(mean)), factor.shape[1]
     offsets = reach * factor.T
     outputs = jax.vmap(function)(jnp.concatenate([mean[None], mean + offsets, mean - offsets]))
     ahead = wrap(outputs[1 : n + 1] - outputs[0], angular)

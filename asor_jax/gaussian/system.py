@@ -52,6 +52,9 @@ class System(eqx.Module):
     angular: Bool[Array, " sensor"] | None
     angular_state: Bool[Array, " state"] | None
     rule: Unscented
+    # h reads only this many leading states. The factors are triangular, so the sigma points along
+    # their later columns would all repeat the centre's value.
+    watched: int = eqx.field(static=True)
 
     def move(self, state: Marginals, row: Rows) -> Regression:
         """Regress f on one row's Gaussian."""
@@ -63,7 +66,8 @@ class System(eqx.Module):
         """Regress h on one row's Gaussian, and set the row's readings against it."""
         value, slope, bend = regress(
             lambda x: jnp.where(row.seen, self.measurement(x, row.inputs), 0),
-            *state,
+            state.mean,
+            state.factor[:, : self.watched],
             self.rule,
             self.angular,
         )

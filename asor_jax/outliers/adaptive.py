@@ -90,12 +90,15 @@ class Adaptive(Method):
         doubt = bad * (1 - bad) * gap * jnp.minimum(distance, HOPELESS)
         firmness = (1 - doubt / (stiffness + 1e-12)) * slack / (slack + spread * doubt)
 
+        weight = stiffness / slack
+        firmness = _share_doubt(firmness, weight * seen)
+
         # Readings that decide their own row would reject and accept each other by turns.
         def damped(name: str, new: Table) -> Table:
             return (new + leverage * state[name]) / (1 + leverage)
 
-        weight = damped("weight", stiffness / slack)
-        firmness = damped("firmness", jnp.maximum(firmness, _LEAST_FIRMNESS))
+        weight = damped("weight", weight)
+        firmness = damped("firmness", firmness)
         site = weight * firmness, weight * (1 - firmness) * residuals.value
         return Weights(weight, bad, site), {
             "weight": weight,
@@ -113,6 +116,12 @@ class Adaptive(Method):
             "outlier_scale": state["outlier_scale"],
             "one_sidedness": state["one_sidedness"],
         }
+
+
+def _share_doubt(firmness: Table, weight: Table) -> Table:
+    """Raise each firmness to the floor, and take what that adds from all readings alike."""
+    added = (weight * jnp.maximum(_LEAST_FIRMNESS - firmness, 0)).sum() / (weight.sum() + 1)
+    return jnp.maximum(firmness - added, _LEAST_FIRMNESS)
 
 
 def _one_sidedness(side: Table) -> Float[Array, ""]:

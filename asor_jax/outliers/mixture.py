@@ -28,13 +28,16 @@ def outlier_rate(bad: Readings, seen: Bool[Array, "*time sensor"]) -> Float[Arra
 
 
 def outlier_scale(distance: Readings, bad: Readings) -> Float[Array, ""]:
-    """A Cauchy scale is the geometric mean of the sizes.
+    """The Cauchy scale whose peak is as high as that of Gaussian outliers of the same sizes.
 
-    Sizes count as 2 to 1000 standard deviations: smaller outliers could pass for the noise, and one
-    stuck sensor must not hide the others' faults. The first guess counts as two readings.
+    Only near the peak can an outlier pass for a good reading, so matching it there is what
+    calibrates the probabilities. Sizes count as 2 to 1000 standard deviations, so that one stuck
+    sensor cannot hide the others' faults. The first guess counts as two readings.
     """
     sizes = jnp.log(jnp.minimum(distance, 1e6) + 4) / 2
-    return jnp.exp(((bad * sizes).sum() + 2 * math.log(FIRST_SCALE)) / (bad.sum() + 2))
+    typical = jnp.exp(((bad * sizes).sum() + 2 * math.log(FIRST_SCALE)) / (bad.sum() + 2))
+    # A Gaussian's peak needs 1.5 times its geometric mean. The 2 takes the floor on sizes out.
+    return jnp.maximum(1.5 * typical - 2, 2)
 
 
 def fitted_log_density(distance: Readings, seen: Bool[Array, "*time sensor"]) -> Readings:

@@ -13,7 +13,7 @@ import asor_jax as asor
 from asor_jax import models
 from asor_jax.models.arctan import arctan2
 from tests import dense
-from tests.problems import draw, walk
+from tests.problems import assert_same, draw, walk
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -116,6 +116,13 @@ def test_the_papers_scenario():
     runs = draw(scenario, 100)
     posterior = asor.smooth_batch(model, runs.measurements, asor.Gaussian())
     assert 0.9 < asor.nees(posterior, runs.states).mean() / 5 < 1.1
+
+
+@pytest.mark.parametrize("linearize", ["filter", "posterior"])
+def test_skipping_the_sigma_points_of_unwatched_states_changes_nothing(linearize):
+    model, y, *_ = models.PaperScenario(4, 0.0, rows=30)(jax.random.key(0))
+    opaque = asor.Model(**vars(model) | {"measurement": lambda x: model.measurement(x)})
+    assert_same(*(asor.smooth(m, y, asor.Gaussian(), linearize=linearize) for m in (model, opaque)))
 
 
 def test_rmse_and_nees_by_hand():

@@ -25,7 +25,7 @@ def test_near_the_limit_with_honest_uncertainty(rate, limit):
 
 def test_outlier_probabilities_are_calibrated():
     for _, count, said, was in accuracy.reliability(0.4, runs=30):
-        assert count > 200 and abs(said - was) < 0.1
+        assert count > 200 and abs(said - was) < 0.06
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
