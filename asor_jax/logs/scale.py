@@ -79,6 +79,7 @@ def find_misfit(
     # A tag that rests about equally far from its anchors obeys the triangles in any larger unit.
     # A tag that is truly distant differs from it by a steady bearing.
     if np.quantile(ranges[first], 0.25) > _FAR * spacing and factor > 1:
+        ranges = np.minimum(ranges, 1e300)  # So that their sums are finite.
         bends = ranges[second] - 2 * ranges[earlier] + ranges[previous[earlier]]
         steps = abs(bends[earlier != previous[earlier]]) / np.sqrt(3)  # Steady motion cancels.
         jitter = np.quantile(steps, 0.2) if len(steps) else 0.0

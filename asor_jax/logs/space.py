@@ -41,6 +41,8 @@ def choose_space(
     start: Float[np.ndarray, " coordinate"] | None,
 ) -> Space:
     """`heard` are the anchors that have readings, which alone decide the geometry."""
+    if (heard == heard[0]).all():
+        raise LogError("the anchors that have ranges are all at one point; check their positions")
     if positions.shape[1] == 2:
         if height:
             warn(f"the anchors have no z, so they were put at 0 and the tag at {height:g}")

@@ -126,6 +126,12 @@ def test_flat_anchors_say_what_height_was_assumed():
         assert smooth_log(wide_log(loop()), anchors_at(SQUARE)).height == 3
 
 
+def test_anchors_that_answer_must_stand_apart():
+    with pytest.raises(LogError, match="one point"):
+        positions = SQUARE[[0, 0, 0, 1]]
+        smooth_log(wide_log(loop(), positions).drop(columns="A3"), anchors_at(positions))
+
+
 def test_many_anchors_in_space():
     positions = np.random.default_rng(1).uniform(0, [20, 20, 8], (40, 3))
     path = loop()[:20] + np.outer(SECONDS[:20], [0, 0, 0.3])
