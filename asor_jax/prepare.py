@@ -101,10 +101,17 @@ def build_system(
     factors = jax.vmap(cholesky)(jnp.concatenate([model.initial_cov[None], steps], dtype=dtype))
     readings = measurements.astype(dtype)
     seen = jnp.isfinite(readings)
+    readings = jnp.where(seen, readings, 0)
+    if model.angular is not None:
+        # An exact remainder, once: `wrap` would leave a huge angle with a huge rounding error.
+        turned = jax.lax.stop_gradient(readings)
+        readings = jnp.where(
+            model.angular, jnp.fmod(turned, 2 * jnp.pi) + (readings - turned), readings
+        )
     return System(
         prior=Marginals(model.initial_mean.astype(dtype), factors[0]),
         rows=Rows(
-            readings=jnp.where(seen, readings, 0),
+            readings=readings,
             seen=seen,
             noise_std=jnp.broadcast_to(
                 jnp.sqrt(jnp.asarray(model.measurement_var, dtype)), readings.shape

@@ -59,6 +59,9 @@ class SimulatedLog(NamedTuple):
         return pd.DataFrame({"time (s)": self.seconds, "x": x, "y": y})
 
     def informed_rmse(self) -> float:
+        return float(asor.rmse(self.informed_posterior(), self.states, (0, 2)))
+
+    def informed_posterior(self) -> asor.Posterior:
         """That of `smooth` given the true start, dynamics and noise, and when the tag moves."""
         sensor = Range(self.positions, RANGE_STD**2, height=HEIGHT)
         model = asor.Model(
@@ -71,8 +74,7 @@ class SimulatedLog(NamedTuple):
         )
         readings = np.full((len(self.seconds), len(self.positions)), np.nan)
         readings[np.arange(len(readings)), self.anchor] = self.ranges
-        posterior = asor.smooth(model, readings, inputs=self.transitions)
-        return float(asor.rmse(posterior, self.states, (0, 2)))
+        return asor.smooth(model, readings, inputs=self.transitions)
 
 
 def _move(state: Float[Array, " 4"], transition: Float[Array, "2 2"]) -> Float[Array, " 4"]:

@@ -33,7 +33,7 @@ def fresh_error(model, method=None):
 
 
 def test_fitting_asor_from_a_poor_start_matches_its_defaults():
-    runs, poor = yard_runs(8, seed=0), asor.ASOR(a=3.0, A=100.0, B=100.0, c=30.0)
+    runs, poor = yard_runs(8, seed=0), asor.ASOR(a=20.0, A=100.0, B=5.0, c=30.0)
     known = {"truth": runs.states, "states": (0, 2)}
     options = {"params": ("A", "B", "a", "c"), "steps": 60, "max_iters": 12}
     result = asor.fit(TRUE, runs.measurements, poor, **known, **options)

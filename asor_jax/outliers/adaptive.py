@@ -13,7 +13,7 @@ Table = Float[Array, "time sensor"]
 
 # A reading is never credited with more than this share of what is known about its own value, so
 # leaving it out cannot blow up its residual.
-_MOST_LEVERAGE = 0.8
+_MOST_LEVERAGE = 0.999
 # A sweep may go twice as far as plain reweighting would, the most that cannot overshoot.
 _LEAST_FIRMNESS = 0.5
 
@@ -94,8 +94,10 @@ class Adaptive(Method):
         firmness = _share_doubt(firmness, weight * seen)
 
         # Readings that decide their own row would reject and accept each other by turns.
+        inertia = leverage + 5 * leverage**2
+
         def damped(name: str, new: Table) -> Table:
-            return (new + leverage * state[name]) / (1 + leverage)
+            return (new + inertia * state[name]) / (1 + inertia)
 
         weight = damped("weight", weight)
         firmness = damped("firmness", firmness)

@@ -25,7 +25,7 @@ def picture() -> Figure:
         OUTLIER_SIZE, ranges.shape
     )
 
-    motion = ConstantVelocity(0.003)  # type: ignore[call-arg, arg-type]
+    motion = ConstantVelocity(0.003)
     model = tracking_model(motion, Range(ANCHORS, NOISE**2), np.zeros(4), np.eye(4), dt=1.0)
     figure = Figure((10, 3.7), layout="constrained")
     methods = {"Plain unscented smoother": asor.Gaussian(), "asor.smooth, untuned": None}

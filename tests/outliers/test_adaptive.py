@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import asor_jax as asor
 from asor_jax.models import PaperScenario, Range, simulate
 from benchmarks import accuracy, hard_cases, recordings
+from benchmarks.simulated_logs import MOVERS, simulate_log
 from tests.problems import Linear, cast, draw, walk
 
 
@@ -47,6 +48,13 @@ def test_no_other_method_is_much_better_with_four_sensors(kind):
 def test_finds_the_track_after_a_silence_and_from_a_wrong_start(start_error):
     before, after = accuracy.recovery(runs=12, start_error=start_error)
     assert before.max() < 0.15 and after.max() < 0.15
+
+
+def test_readings_that_decide_their_own_row_are_still_judged():
+    """A walker ranged once a second, one anchor at a time."""
+    log = simulate_log(MOVERS["walker"], 1, 300, seed=0)
+    posterior = log.informed_posterior()
+    assert posterior.converged and asor.nees(posterior, log.states) / 4 < 1.5
 
 
 def test_reports_which_sensor_fails_and_how_far():
