@@ -43,9 +43,10 @@ def float_array(name: str, value: Any) -> Float[Array, "..."]:
     """A floating array, never weakly typed: 1, 1.0 and np.float64(1) share a compilation."""
     array = real_array(name, value)
     floating = jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
     # Under a caller's jit, constants would turn into tracers here and escape the value checks.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype if floating else float))
+        return jnp.asarray(array.astype(dtype))
 
 
 def mask_array(name: str, value: Any) -> Bool[Array, "..."]:

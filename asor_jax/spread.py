@@ -72,8 +72,9 @@ def map_runs(
             results = multihost_utils.process_allgather(results, tiled=True)
         return jax.tree.map(lambda x: np.asarray(x)[: runs - begin], results)
 
-    # One CPU device runs a scan on one core, so the other cores get chunks of their own.
-    threads = cpu_count() if mesh is None and jax.default_backend() == "cpu" else 1
+    # One CPU device runs a scan on one core, so the other cores get chunks of their own. A thread
+    # waits for XLA's own pool part of the time, so each core gets two.
+    threads = 2 * cpu_count() if mesh is None and jax.default_backend() == "cpu" else 1
     chunks = []
     for begin, chunk in zip(
         range(0, runs, size), in_threads(run_chunk, range(0, runs, size), threads), strict=True
@@ -88,10 +89,10 @@ def cpu_count() -> int:
 
 
 def in_threads(function: Callable[[Any], Any], items: Any, threads: int) -> Any:
-    """`map`, in order, with the caller's precision. The first item goes alone, to compile once."""
+    """`map`, in order, with the caller's precision. JAX lets one thread compile for them all."""
     items = list(items)
-    yield from map(function, items if threads == 1 else items[:1])
-    if threads == 1:
+    if threads == 1 or len(items) == 1:
+        yield from map(function, items)
         return
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -101,7 +102,7 @@ def in_threads(function: Callable[[Any], Any], items: Any, threads: int) -> Any:
 
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(call, items[1:])
+        yield from pool.map(call, items)
     finally:
         pool.shutdown(cancel_futures=True)
 

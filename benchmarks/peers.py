@@ -23,20 +23,23 @@ def _near(model: asor.Model, state: Array, readings: Array) -> Float[Array, " se
 
 
 def dynamax(model: asor.Model) -> Smoother:
-    """One pass of the unscented smoother."""
+    """One pass of the unscented smoother.
+
+    Its angles are left unwrapped, which costs it accuracy: `_near` makes it three times as slow.
+    """
     from dynamax import nonlinear_gaussian_ssm as ssm
 
     params = ssm.ParamsNLGSSM(
         model.initial_mean,
         model.initial_cov,
-        lambda x, _: model.dynamics(x),
+        lambda x: model.dynamics(x),
         model.dynamics_cov,
-        lambda x, readings: _near(model, x, readings),
+        lambda x: model.measurement(x),
         jnp.diag(model.measurement_var),
     )
 
     def smooth(y: Array) -> Moments:
-        result = ssm.unscented_kalman_smoother(params, y, ssm.UKFHyperParams(1.0, 2.0, 0.0), y)
+        result = ssm.unscented_kalman_smoother(params, y, ssm.UKFHyperParams(1.0, 2.0, 0.0))
         # Asking for more than the moments can hang it under vmap.
         return result.smoothed_means, result.smoothed_covariances
 

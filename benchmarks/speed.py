@@ -38,7 +38,7 @@ def _in_threads(smoother: peers.Smoother, y: jax.Array) -> Timing:
     compiled = jax.jit(smoother)
 
     def batch(y: np.ndarray) -> Any:
-        results = in_threads(lambda run: jax.device_get(compiled(run)), y, cpu_count())
+        results = in_threads(lambda run: jax.device_get(compiled(run)), y, 2 * cpu_count())
         return [np.stack(parts) for parts in zip(*results, strict=True)]
 
     return timed(batch, np.asarray(y))
