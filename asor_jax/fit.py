@@ -12,7 +12,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .batch import split_runs
-from .checks import check_choice, check_count, float_array, is_traced, real_array
+from .checks import (
+    check_choice,
+    check_count,
+    float_array,
+    is_traced,
+    real_array,
+    under_transformation,
+)
 from .losses import held_out_loss, log_likelihood, path_loss
 from .model import Model, check_model
 from .options import Options, as_method, cast_method
@@ -162,7 +169,7 @@ def _descend(
         free, optimizer.init(free), free, jnp.array(jnp.inf, dtype), jnp.array(False)
     )
     descent = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), descent)
-    if is_traced((objective, jnp.zeros(()))):
+    if under_transformation():
         return lax.scan(
             lambda last, _: _step(objective, optimizer, last), descent, length=steps + 1
         )

@@ -7,14 +7,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .checks import is_traced
+from .checks import under_transformation
 
 # How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
 # leave its cache, and then only waits for the slowest. An accelerator wants all that fit.
@@ -47,7 +46,7 @@ def map_runs(
     is one compilation. With several processes, all must call this alike, and all get every result.
     """
     runs = len(jax.tree.leaves(each)[0])
-    if is_traced((shared, each)) or is_traced(jnp.zeros(())):
+    if under_transformation():
         group = min(group, runs)
         filled = np.minimum(np.arange(runs + -runs % group), runs - 1)
         results = _map_groups(function, shared, jax.tree.map(lambda x: x[filled], each), group)

@@ -50,6 +50,14 @@ def test_batches_of_models_methods_and_inputs():
         assert_same(pick(batch, index), alone)
 
 
+def test_a_batch_is_differentiable_in_a_closure_without_jit():
+    def mean(start):
+        model = asor.Model([0.0], [[1.0]], lambda x: x, [[1.0]], lambda x: x + start, 1.0)
+        return asor.smooth_batch(model, np.ones((2, 1, 1)), asor.Gaussian()).mean.mean()
+
+    assert_allclose(jax.jvp(mean, (0.2,), (1.0,)), [0.4, -0.5])
+
+
 def test_new_numbers_compile_nothing():
     compiled = []
 
