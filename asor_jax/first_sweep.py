@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .cpu.kernel import in_one_kernel, vmap_in_kernel
 from .fixed_point import repeat
 from .gaussian.backward import backward
 from .gaussian.forward import forward
+from .gaussian.linalg import matmul
 from .gaussian.system import Comparison, Marginals, Rows, System
 from .options import Options
 from .outliers.method import Method, Residuals
+from .trees import choose
 from .weighing import as_residuals
 
 # The score of a reading stops falling about 3 standard deviations out. A heavy tail would reward
@@ -59,13 +62,8 @@ def first_sweep(system: System, method: Method, options: Options) -> Marginals:
 
     def try_next(search: _Search) -> _Search:
         candidate, innovations = attempt(search.attempts)
-        score, lost = _assess(lax.stop_gradient(innovations))
-        first = search.attempts == 0
-        better = first | _stretches_won(score - search.score)
-        score, best = jax.vmap(
-            lambda take, new, old: jax.tree.map(lambda a, b: jnp.where(take, a, b), new, old)
-        )(better, (score, candidate), (search.score, search.best))
-        return _Search(search.attempts + 1, jnp.where(first, lost, search.lost), score, best)
+        score, shortfall = vmap_in_kernel(_assess)(lax.stop_gradient(innovations))
+        return in_one_kernel(lambda: _weigh_in(search, candidate, score, shortfall))
 
     T = len(rows.seen)
     nothing = jax.tree.map(lambda leaf: jnp.zeros((T, *leaf.shape), dtype), system.prior)
@@ -79,18 +77,36 @@ def first_sweep(system: System, method: Method, options: Options) -> Marginals:
     ).best
 
 
-def _assess(innovations: Residuals) -> tuple[Float[Array, " time"], Bool[Array, ""]]:
-    """Each row's predictive score, and whether too few readings agree over some stretch."""
+def _assess(innovations: Residuals) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """One row's predictive score, and by how many readings too few agree with the prediction."""
     seen, total = innovations.seen, 1 + innovations.spread
     distance = innovations.value**2 / total
     density = jnp.exp(-distance / 2) * lax.rsqrt(total)
-    score = jnp.where(seen, jnp.log1p(jnp.nan_to_num(density) / _FLOOR), 0).sum(1)
-
+    scores = jnp.log1p(jnp.nan_to_num(density) / _FLOOR)
+    tallies = jnp.stack([scores, jnp.ones_like(scores), distance < 2.5**2])
+    score, count, agreeing = matmul(tallies, seen.astype(scores.dtype))
     # A row counts for four readings at most, so that it takes several bad rows to look lost.
-    count = seen.sum(1).astype(score.dtype)
-    agreement = (seen & (distance < 2.5**2)).sum(1) / jnp.maximum(count, 1)
-    shortfall = jnp.cumsum((_LEAST_AGREEMENT - agreement) * jnp.minimum(count, 4))
-    return score, (shortfall - jnp.minimum(lax.cummin(shortfall), 0)).max() > 4
+    return score, (_LEAST_AGREEMENT - agreeing / jnp.maximum(count, 1)) * jnp.minimum(count, 4)
+
+
+def _weigh_in(
+    search: _Search,
+    candidate: Marginals,
+    score: Float[Array, " time"],
+    shortfall: Float[Array, " time"],
+) -> _Search:
+    """Keep the candidate where it is better. Whether the search is lost, the first one decides."""
+
+    def add_row(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        running = jnp.maximum(sums[0] + row, 0)
+        return (running, jnp.maximum(sums[1], running)), None
+
+    (_, worst_stretch), _ = lax.scan(add_row, (jnp.zeros((), shortfall.dtype),) * 2, shortfall)
+    first = search.attempts == 0
+    better = first | _stretches_won(score - search.score)
+    score, best = jax.vmap(choose)(better, (score, candidate), (search.score, search.best))
+    lost = jnp.where(first, worst_stretch > 4, search.lost)
+    return _Search(search.attempts + 1, lost, score, best)
 
 
 def _stretches_won(gain: Float[Array, " time"]) -> Bool[Array, " time"]:

@@ -28,6 +28,7 @@ from .parameters import constrain, free_variables
 from .prepare import working_dtype
 from .progress import progress_bar
 from .spread import group_size, map_runs
+from .trees import choose
 
 _ADAM = optax.adam(0.1, b1=0.8, b2=0.95)
 
@@ -203,8 +204,6 @@ def _step(
     )
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, grad))]).all()
     better = jnp.isfinite(value) & (value < last.least) & ~last.stopped
-    best, least = jax.tree.map(
-        lambda new, old: jnp.where(better, new, old), (last.free, value), (last.best, last.least)
-    )
+    best, least = choose(better, (last.free, value), (last.best, last.least))
     free = optax.apply_updates(last.free, updates)
     return _Descent(free, state, best, least, last.stopped | ~finite), value

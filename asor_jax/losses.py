@@ -92,8 +92,8 @@ def _surprise(
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, rule)
         path = Marginals(posterior.mean, jax.vmap(cholesky)(posterior.cov))
-        residual, predicted = jax.vmap(system.compare)(path, system.rows)
-    scored, total = hidden & system.rows.seen, 1 + predicted.variance
+        residual, spread, _ = system.compare_all(path)
+    scored, total = hidden & system.rows.seen, 1 + spread
     density = fitted_log_density(residual**2 / total, scored)
     surprise = jnp.log(system.rows.noise_std) + jnp.log(total) / 2 - density
     return jnp.where(scored, surprise, 0).sum() / jnp.maximum(scored.sum(), 1).astype(total.dtype)

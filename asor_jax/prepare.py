@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +18,15 @@ from .checks import (
     is_traced,
     real_array,
 )
+from .cpu.kernel import vmap_in_kernel
 from .gaussian.linalg import cholesky
 from .gaussian.sigma_points import Cubature, Unscented, check_rule
 from .gaussian.system import Marginals, Rows, System
 from .model import Model, check_model
+from .shortcuts import streamline
 
 _RULES = {"unscented": Unscented(), "cubature": Cubature()}
+_MANY_TURNS = 100.0  # radians
 
 
 def as_rule(sigma_points: Unscented | str) -> Unscented:
@@ -98,18 +102,21 @@ def build_system(
     Q = _dynamics_covs(model, inputs) if callable(model.dynamics_cov) else model.dynamics_cov
     steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(n, dtype=dtype)[None]])
     # One call for all, since each costs compile time.
-    factors = jax.vmap(cholesky)(jnp.concatenate([model.initial_cov[None], steps], dtype=dtype))
+    covs = jnp.concatenate([model.initial_cov[None], steps], dtype=dtype)
+    factors = vmap_in_kernel(cholesky)(covs)
     readings = measurements.astype(dtype)
     seen = jnp.isfinite(readings)
     readings = jnp.where(seen, readings, 0)
     if model.angular is not None:
         # An exact remainder, once: `wrap` would leave a huge angle with a huge rounding error.
-        turned = jax.lax.stop_gradient(readings)
-        readings = jnp.where(
-            model.angular, jnp.fmod(turned, 2 * jnp.pi) + (readings - turned), readings
-        )
+        angles = jax.lax.stop_gradient(jnp.where(model.angular, readings, 0))
+        huge = eqxi.unvmap_any(jnp.abs(angles).max() > _MANY_TURNS)
+        turned = jax.lax.cond(huge, _remainder, lambda same: same, angles)
+        readings = turned + (readings - angles)
+    mean, first_inputs = model.initial_mean.astype(dtype), jax.tree.map(lambda u: u[0], inputs)
+    measurement, watched = streamline(with_inputs(model.measurement), mean, first_inputs)
     return System(
-        prior=Marginals(model.initial_mean.astype(dtype), factors[0]),
+        prior=Marginals(mean, factors[0]),
         rows=Rows(
             readings=readings,
             seen=seen,
@@ -121,12 +128,16 @@ def build_system(
             next_noise_factor=jnp.broadcast_to(factors[1:], (T, n, n)),
         ),
         dynamics=with_inputs(model.dynamics),
-        measurement=with_inputs(model.measurement),
+        measurement=measurement,
         angular=model.angular,
         angular_state=model.angular_state,
         rule=rule,
-        watched=getattr(model.measurement, "_watched", n),
+        watched=watched,
     )
+
+
+def _remainder(angles: Float[Array, "time sensor"]) -> Float[Array, "time sensor"]:
+    return jnp.where(jnp.abs(angles) > _MANY_TURNS, jnp.fmod(angles, 2 * jnp.pi), angles)
 
 
 def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:

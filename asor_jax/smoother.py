@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from .cpu.kernel import vmap_in_kernel
 from .first_sweep import first_sweep
 from .fixed_point import fixed_point
-from .gaussian.linalg import square, wrap
 from .gaussian.sigma_points import Unscented
 from .gaussian.sweep import sweep
 from .gaussian.system import Marginals, System
@@ -98,8 +98,8 @@ def _iterate(system: System, method: Method, options: Options) -> Posterior:
     # Algorithm 1 ends on new weights. The posterior form saves that evaluation of h.
     if options.linearize == "filter" or options.max_iters == 1:
         *_, verdict = judge(system, method, path, verdict)
-    mean, cov = wrap(path.mean, system.angular_state), jax.vmap(square)(path.factor)
-    converged = (change < tol) & jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
+    mean, cov, finite = vmap_in_kernel(lambda row: row.moments(system.angular_state))(path)
+    converged = (change < tol) & finite.all()
     learned = method.report(verdict.state, verdict.outlier_prob, system.rows.seen)
     return Posterior(
         mean, cov, verdict.weight, verdict.outlier_prob, iterations, converged, learned

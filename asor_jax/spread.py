@@ -17,7 +17,7 @@ from .checks import under_transformation
 
 # How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
 # leave its cache, and then only waits for the slowest. An accelerator wants all that fit.
-_CPU_VALUES, _CPU_RUNS = 300_000, 8
+_CPU_VALUES, _CPU_RUNS = 100_000, 8
 _ACCELERATOR_VALUES = 30_000_000
 
 

@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
 
 
 def as_residuals(comparison: Comparison, rows: Rows) -> Residuals:
-    return Residuals(comparison.residual, comparison.predicted.variance, rows.seen, rows.noise_std)
+    return Residuals(comparison.residual, comparison.spread, rows.seen, rows.noise_std)
 
 
 def blank_verdict(system: System, method: Method) -> Verdict:
@@ -33,7 +33,7 @@ def judge(
 ) -> tuple[Comparison, tuple[Table, Table], Verdict]:
     """The readings against the path, each one's precision and push in the next sweep, and why."""
     rows = system.rows
-    comparison = jax.vmap(system.compare)(path, rows)
+    comparison = system.compare_all(path)
     weights, state = method.step(as_residuals(comparison, rows), last.state)
 
     def keep_seen(table: Table) -> Table:

@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
+from ..cpu.kernel import in_one_kernel, vmap_in_kernel
 from .linalg import cholesky, matmul
 from .steps import Link, to_state
 from .system import Marginals
@@ -24,9 +26,14 @@ def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
             here = _chain(later, link)._replace(gain=end.gain)
             return here, (here.shift, here.cov)
 
-        _, (mean, cov) = lax.scan(step, end, links, reverse=True)
-    factor = jax.vmap(lambda row: cholesky(row, definite=True))(cov)
-    return jax.vmap(to_state)(predicted, Marginals(mean, factor))
+        mean, cov = in_one_kernel(lambda: lax.scan(step, end, links, reverse=True)[1])
+    return vmap_in_kernel(_marginal)(predicted, mean, cov)
+
+
+def _marginal(
+    predicted: Marginals, mean: Float[Array, " state"], cov: Float[Array, "state state"]
+) -> Marginals:
+    return to_state(predicted, Marginals(mean, cholesky(cov, definite=True)))
 
 
 def _chain(later: Link, link: Link) -> Link:

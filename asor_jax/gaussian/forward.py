@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .linalg import condition, wrap
+from ..cpu.kernel import in_one_kernel
+from .linalg import condition, diagonal, wrap
 from .sigma_points import Regression
 from .steps import Link, accumulate, predict, to_state
 from .system import Comparison, Marginals, Rows, System
@@ -49,13 +50,13 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
         moved = system.move(to_state(predicted, z), row)
         noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
         next_factor, link = predict(z, moved.slope.T, noise)
-        log_gain = (pull * mean).sum() / 2 + jnp.log(jnp.diagonal(factor)).sum()
+        log_gain = (pull * mean).sum() / 2 + jnp.log(diagonal(factor)).sum()
         return (
             Marginals(wrap(moved.value, system.angular_state), next_factor),
-            Filtered(predicted, link, innovations.residual, h.variance, log_gain),
+            Filtered(predicted, link, innovations.residual, innovations.spread, log_gain),
         )
 
-    return lax.scan(step, system.prior, (system.rows, given))[1]
+    return in_one_kernel(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
 
 
 def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:

@@ -10,21 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-# Up to this many multiplications, a fused multiply-and-sum beats a call to the matrix product.
-_SMALL_PRODUCT = 600
+from ..cpu.kernel import LIBRARY_SUM, vmap_in_kernel
+
+# XLA splits a longer sum into stages, which are slower than a product of matrix and vector.
+_SHORT_SUM = 32
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    """a @ b at full precision, in a form that `in_one_kernel` can hold."""
+    if len(b) <= _SHORT_SUM and len(a) * b.size < LIBRARY_SUM:
+        return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
     if b.ndim == 1:
-        return (a * b).sum(1)
-    if a.size * b.shape[1] <= _SMALL_PRODUCT:
-        return (a[:, :, None] * b).sum(1)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return vmap_in_kernel(lambda row: jnp.matmul(b.T, row, precision=lax.Precision.HIGHEST))(a)
 
 
 def square(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The covariance that a factor stands for."""
     return matmul(factor, factor.T)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a slice, since `jnp.diagonal` gathers, and its gradient scatters."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -63,7 +71,7 @@ def cholesky(cov: Float[Array, "n n"], *, definite: bool = False) -> Float[Array
             entries = rest[j] * scale + jnp.where(pivot < -1e-3 * size, jnp.nan, 0)
         return rest - entries[:, None] * entries, entries
 
-    _, columns = lax.scan(take_column, (cov + cov.T) / 2, (_indices(n), jnp.diagonal(cov)))
+    _, columns = lax.scan(take_column, (cov + cov.T) / 2, (_indices(n), diagonal(cov)))
     return jnp.tril(columns.T)
 
 
@@ -98,7 +106,7 @@ def condition(
     k = len(pull)
     identity = jnp.eye(k, dtype=pull.dtype)
     # No exact pivot is under 1; one under its rounding error says nothing.
-    floors = jnp.maximum(0.5, 4 * jnp.finfo(pull.dtype).eps * jnp.diagonal(information))
+    floors = jnp.maximum(0.5, 4 * jnp.finfo(pull.dtype).eps * diagonal(information))
 
     def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         j, floor = row
@@ -114,7 +122,7 @@ def condition(
 def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix, with a zero row for each zero pivot."""
     n = len(factor)
-    pivots = jnp.diagonal(factor)
+    pivots = diagonal(factor)
     scales = jnp.where(pivots == 0, 0, 1 / jnp.where(pivots == 0, 1, pivots))
 
     def substitute(rest: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:

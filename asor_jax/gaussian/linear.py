@@ -5,10 +5,10 @@ Reference: García-Fernández, Svensson and Särkkä, "Iterated posterior linear
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..cpu.kernel import vmap_in_kernel
 from .linalg import condition, invert_lower, matmul, wrap
 from .sigma_points import Regression, rounded_factor
 from .steps import Link, accumulate, predict, to_state
@@ -56,7 +56,7 @@ def linearize(
         )
 
     next_means = jnp.roll(around.mean, -1, axis=0)
-    rows = jax.vmap(one_row)(around, next_means, system.rows, predicted, precision, force)
+    rows = vmap_in_kernel(one_row)(around, next_means, system.rows, predicted, precision, force)
     offset = wrap(system.prior.mean - around.mean[0], system.angular_state)
     return Marginals(offset, system.prior.factor), rows
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..checks import check_range
+from ..cpu.kernel import vmap_in_kernel
 from .linalg import wrap
 
 
@@ -77,14 +77,30 @@ class Regression(NamedTuple):
 def regress(
     function: Callable[[Float[Array, " state"]], Float[Array, " out"]],
     mean: Float[Array, " state"],
-    factor: Float[Array, "state axis"],
+    factor: Float[Array, "state state"],
     rule: Unscented,
     angular: Bool[Array, " out"] | None,
 ) -> Regression:
+    outputs = vmap_in_kernel(function)(spread_points(mean, factor, rule))
+    return regress_outputs(outputs, len(mean), rule, angular)
+
+
+def spread_points(
+    mean: Float[Array, " state"], factor: Float[Array, "state axis"], rule: Unscented
+) -> Float[Array, "point state"]:
     """Columns of the factor along which the function is constant may be left out."""
-    reach, n = rule.reach(len(mean)), factor.shape[1]
-    offsets = reach * factor.T
-    outputs = jax.vmap(function)(jnp.concatenate([mean[None], mean + offsets, mean - offsets]))
+    offsets = rule.reach(len(mean)) * factor.T
+    return jnp.concatenate([mean[None], mean + offsets, mean - offsets])
+
+
+def regress_outputs(
+    outputs: Float[Array, "point out"],
+    states: int,
+    rule: Unscented,
+    angular: Bool[Array, " out"] | None,
+) -> Regression:
+    """From a function's values at `spread_points`."""
+    reach, n = rule.reach(states), len(outputs) // 2
     ahead = wrap(outputs[1 : n + 1] - outputs[0], angular)
     behind = wrap(outputs[n + 1 :] - outputs[0], angular)
     bend = (ahead + behind) * (0.5 / reach)

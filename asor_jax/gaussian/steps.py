@@ -31,6 +31,8 @@ def accumulate(
 ) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
     """The serial filter's sums over sensors, Σ precision·YᵀY and Σ force·Y, a block at a time."""
     k, m = slopes.shape
+    if m <= _SENSOR_BLOCK:
+        return matmul(slopes * precision, slopes.T), matmul(slopes, force)
     blocks = -(-m // _SENSOR_BLOCK)
     size = -(-m // blocks)
 
@@ -39,8 +41,8 @@ def accumulate(
         return jnp.moveaxis(padded.reshape(*table.shape[:-1], blocks, size), -2, 0)
 
     def add_block(sums: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
-        Y, precision, force = block
-        return (sums[0] + matmul(Y * precision, Y.T), sums[1] + matmul(Y, force)), None
+        information, pull = accumulate(*block)
+        return (sums[0] + information, sums[1] + pull), None
 
     zeros = jnp.zeros((k, k), slopes.dtype), jnp.zeros(k, slopes.dtype)
     return lax.scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]

@@ -3,6 +3,7 @@
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..cpu.kernel import in_one_kernel
 from . import linear
 from .backward import backward
 from .forward import forward
@@ -37,6 +38,6 @@ def sweep(
     if parallel:
         predicted, links = forward_parallel(prior, rows)
     else:
-        _, (predicted, links) = lax.scan(linear.step, prior, rows)
+        predicted, links = in_one_kernel(lambda: lax.scan(linear.step, prior, rows)[1])
     change = backward(predicted, links, parallel)
     return Marginals(last.mean + change.mean, change.factor)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .linalg import wrap
-from .sigma_points import Regression, Unscented, regress
+from ..cpu.kernel import vmap_in_kernel
+from .linalg import square, wrap
+from .sigma_points import Regression, Unscented, regress, regress_outputs, spread_points
 
 
 class Marginals(NamedTuple):
@@ -16,6 +18,13 @@ class Marginals(NamedTuple):
 
     mean: Float[Array, "*time state"]
     factor: Float[Array, "*time state state"]
+
+    def moments(
+        self, angular: Bool[Array, " state"] | None
+    ) -> tuple[Float[Array, " state"], Float[Array, "state state"], Bool[Array, ""]]:
+        """One Gaussian's mean and covariance, and whether they are finite."""
+        mean, cov = wrap(self.mean, angular), square(self.factor)
+        return mean, cov, jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
 
     def distance(
         self, other: "Marginals", angular: Bool[Array, " state"] | None
@@ -41,6 +50,7 @@ class Comparison(NamedTuple):
     """Readings against h of a Gaussian, in units of each sensor's noise; 0 where there is none."""
 
     residual: Float[Array, "*time sensor"]
+    spread: Float[Array, "*time sensor"]  # Var h / R
     predicted: Regression
 
 
@@ -64,16 +74,26 @@ class System(eqx.Module):
 
     def compare(self, state: Marginals, row: Rows) -> Comparison:
         """Regress h on one row's Gaussian, and set the row's readings against it."""
-        value, slope, bend = regress(
-            lambda x: jnp.where(row.seen, self.measurement(x, row.inputs), 0),
-            state.mean,
-            state.factor[:, : self.watched],
-            self.rule,
-            self.angular,
+        outputs = vmap_in_kernel(lambda x: self.measurement(x, row.inputs))(self._points(state))
+        return self._against(outputs, row)
+
+    def compare_all(self, path: Marginals) -> Comparison:
+        """`compare` for every row. h meets all its points at once, and so may use every core."""
+        at_points = jax.vmap(self.measurement, (0, None))
+        outputs = jax.vmap(at_points)(vmap_in_kernel(self._points)(path), self.rows.inputs)
+        return vmap_in_kernel(self._against)(outputs, self.rows)
+
+    def _points(self, state: Marginals) -> Float[Array, "point state"]:
+        return spread_points(state.mean, state.factor[:, : self.watched], self.rule)
+
+    def _against(self, outputs: Float[Array, "point sensor"], row: Rows) -> Comparison:
+        value, slope, bend = regress_outputs(
+            jnp.where(row.seen, outputs, 0), len(self.prior.mean), self.rule, self.angular
         )
         # A residual's square must stay finite, so a reading counts as at most this far off:
         # about 2e14 standard deviations in float32.
         limit = 1e-5 * float(jnp.finfo(value.dtype).max) ** 0.5 * row.noise_std
         residual = wrap(jnp.clip(row.readings - value, -limit, limit), self.angular)
         scale = 1 / row.noise_std
-        return Comparison(residual * scale, Regression(value * scale, slope * scale, bend * scale))
+        predicted = Regression(value * scale, slope * scale, bend * scale)
+        return Comparison(residual * scale, predicted.variance, predicted)

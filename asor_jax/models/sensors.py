@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..checks import bounded, check_count, check_shape
+from ..cpu.arctan import arctan2
 from ..gaussian.linalg import safe_sqrt
-from .arctan import arctan2
 
 
 class Sensor(eqx.Module):

@@ -65,10 +65,5 @@ class _Watch(eqx.Module):
     sensor: Sensor
     position: tuple[int, ...] = eqx.field(static=True)
 
-    @property
-    def _watched(self) -> int:
-        """How many leading states this reads; the smoother skips the others' sigma points."""
-        return max(self.position) + 1
-
     def __call__(self, state: Float[Array, " state"], _dt: Any = None) -> Float[Array, " sensor"]:
         return self.sensor(jnp.stack([state[index] for index in self.position]))

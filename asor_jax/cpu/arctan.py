@@ -26,7 +26,7 @@ _TOP, _BOTTOM = _continued_fraction(11)
 
 @jax.custom_jvp
 def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The angle in (−π, π]. At the origin it is 0, and so is its derivative."""
+    """What `jnp.arctan2` gives, but that at the origin the derivative is 0."""
     small = jnp.minimum(jnp.abs(rise), jnp.abs(run))
     large = jnp.maximum(jnp.abs(rise), jnp.abs(run))
     folded = small > math.tan(math.pi / 8) * large
@@ -35,8 +35,8 @@ def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[
     angle = t * _horner(_TOP, t * t) / _horner(_BOTTOM, t * t)
     angle = jnp.where(folded, math.pi / 4 + angle, angle)
     angle = jnp.where(jnp.abs(rise) > jnp.abs(run), math.pi / 2 - angle, angle)
-    angle = jnp.where(run < 0, math.pi - angle, angle)
-    return jnp.where(rise < 0, -angle, angle)
+    angle = jnp.where(jnp.signbit(run), math.pi - angle, angle)
+    return jnp.where(jnp.signbit(rise), -angle, angle)
 
 
 @arctan2.defjvp
