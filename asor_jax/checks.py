@@ -49,7 +49,11 @@ def real_array(name: str, value: Any) -> Shaped[Array | np.ndarray, "..."]:
 
 def float_array(name: str, value: Any) -> Float[Array, "..."]:
     """A floating array, never weakly typed: 1, 1.0 and np.float64(1) share a compilation."""
-    if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not value.weak_type:
+    if (
+        isinstance(value, jax.Array)
+        and value.dtype == jnp.result_type(float)
+        and not value.weak_type
+    ):
         return value
     array = real_array(name, value)
     floating = jnp.issubdtype(array.dtype, jnp.floating)

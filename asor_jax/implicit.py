@@ -37,7 +37,7 @@ def _as_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree
     step, _, tol, max_terms = primals
     state = as_fixed_point(*primals)
     leaves, structure = jax.tree.flatten(step)
-    changes = structure.flatten_up_to(tangents[0])
+    changes = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     free, fixed = eqx.partition(leaves, [change is not None for change in changes])
 
     def advance(pair: _Pair) -> PyTree:
@@ -67,7 +67,7 @@ def _as_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree
 
 
 class _Sum(NamedTuple):
-    count: Int[Array, ""]
+    terms: Int[Array, ""]
     term: _Pair
     change: Float[Array, " leaf"]  # the size of its wanted part
     total: _Pair
@@ -94,18 +94,18 @@ def _series(
         return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)])
 
     def add_term(last: _Sum) -> _Sum:
-        count, term = last.count + 1, next_term(last.term)
+        terms, term = last.terms + 1, next_term(last.term)
         total = jax.tree.map(jnp.add, last.total, term)
         # Leaf by leaf, as each has its own units.
         change, reached = sizes(wanted(term)), sizes(wanted(total))
         rate = jnp.clip(change / (last.change + tiny), *_RATES)
         to_come = change * rate / (1 - rate)
-        settled = jnp.where(reached > 0, to_come <= tol * reached, count >= _LONGEST_DELAY).all()
+        settled = jnp.where(reached > 0, to_come <= tol * reached, terms >= _LONGEST_DELAY).all()
         size = sizes(term.state).max().astype(tol.dtype)
         better = (size <= last.least) | settled
-        finished = settled | ~(size < 1e6 * last.least) | (count >= max_terms)
+        finished = settled | ~(size < 1e6 * last.least) | (terms >= max_terms)
         best, least = choose(better, (total, size), (last.best, last.least))
-        return _Sum(count, term, change, total, best, least, finished)
+        return _Sum(terms, term, change, total, best, least, finished)
 
     nothing, endless = jnp.zeros_like(sizes(wanted(first))), jnp.full_like(tol, jnp.inf)
     start = _Sum(jnp.int32(0), first, nothing, first, first, endless, jnp.array(False))

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .checks import check_shape
 from .gaussian.system import Comparison, Marginals, Rows, System
-from .outliers.method import Method, Residuals, State
-
-Table = Float[Array, "time sensor"]
+from .outliers.method import Method, Residuals, State, Table
 
 
 class Verdict(NamedTuple):

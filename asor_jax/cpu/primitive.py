@@ -25,12 +25,16 @@ from .kernel import LIBRARY_SUM, Result
 _LIBRARY_SIDE = 8
 # Past this many entries, a matrix should meet all its vectors at once and on every core.
 _LARGE_MATRIX = 16_384
+# What XLA writes out as plain code. A program with anything else in it is left as it is.
 _PLAIN = frozenset(
-    """abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
-    cond convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
-    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    one_kernel or pad pow rem reshape rev round rsqrt scan select_n shift_right_arithmetic sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack while""".split()  # noqa: SIM905
+    """
+    abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not one_kernel or pad pow rem reshape rev round rsqrt scan
+    select_n shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh tile transpose unstack while
+    """.split()  # noqa: SIM905
 )
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
 
@@ -48,7 +52,7 @@ def bind(compute: Callable[[], Result]) -> Result:
 
 def _fits(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    shapes = [operand.aval.shape for operand in equation.invars]  # type: ignore[attr-defined]
+    shapes = [aval.shape for aval in _types(equation.invars)]
     if name in _SUMS:
         return math.prod(shapes[0]) < LIBRARY_SUM
     if name == "dot_general":
@@ -84,32 +88,40 @@ def _shapes(*operands: Any, jaxpr: Jaxpr, levels: Levels) -> list[Any]:
     for depth, mapped in enumerate(levels):
         index = mapped.index(True)
         sizes.append(operands[index].shape[sum(outer[index] for outer in levels[:depth])])
-    return [out.aval.update(shape=(*sizes, *out.aval.shape)) for out in jaxpr.outvars]
+    return [aval.update(shape=(*sizes, *aval.shape)) for aval in _types(jaxpr.outvars)]
 
 
 def _lower(context: Any, *operands: Any, **program: Any) -> Any:
     @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
     def kernel(*operands: Array) -> tuple[list[Array], list[Array]]:
-        # XLA aborts on a kernel with an operand that it finds unused, so each leaves a trace.
         return _loop(*operands, **program), [operand.ravel()[0] for operand in operands]
+
+    # XLA aborts the process on a kernel that leaves an operand unused. So an entry of each is
+    # returned, and the barrier keeps XLA from putting a constant in an operand's place.
+    def guarded(*operands: Array) -> list[Array]:
+        return kernel(*lax.optimization_barrier(operands))[0]
 
     module = context.module_context
     here = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
-    if here and all(aval.size for aval in context.avals_in):
-        return mlir.lower_fun(lambda *operands: kernel(*operands)[0])(context, *operands)
+    if here and operands and all(aval.size for aval in context.avals_in):
+        return mlir.lower_fun(guarded)(context, *operands)
     return mlir.lower_fun(partial(_evaluate, **program))(context, *operands)
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, levels: Levels) -> Any:
     moved = (x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True))
-    results = _kernel.bind(*moved, jaxpr=jaxpr, levels=(tuple(a is not None for a in axes), *levels))
+    results = _kernel.bind(
+        *moved, jaxpr=jaxpr, levels=(tuple(a is not None for a in axes), *levels)
+    )
     return results, [0] * len(results)
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Jaxpr, levels: Levels) -> Any:
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Jaxpr, levels: Levels
+) -> Any:
     """Two kernels, the second of them linear, so that it can be transposed."""
     moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    smooth = [jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in jaxpr.outvars]
+    smooth = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in _types(jaxpr.outvars)]
 
     def push(both: list) -> tuple[list[Array], list[Array]]:
         operands, tangents = both[: len(moves)], both[len(moves) :]
@@ -125,7 +137,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Jaxpr, le
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, levels: Levels) -> Any:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
-    shapes = [var.aval for var in _only([*jaxpr.constvars, *jaxpr.invars], linear)]
+    shapes = _types(_only([*jaxpr.constvars, *jaxpr.invars], linear))
 
     def pull(both: list) -> tuple[Array, ...]:
         function = _given(partial(_evaluate, jaxpr=jaxpr), both[: len(linear)], linear)
@@ -150,6 +162,10 @@ def _given(function: Callable, operands: Sequence[Any], free: Sequence[bool]) ->
         return function(*(next(rest) if f else x for x, f in zip(operands, free, strict=True)))
 
     return partly
+
+
+def _types(variables: Sequence[Any]) -> list[Any]:
+    return [variable.aval for variable in variables]
 
 
 def _only(items: Sequence[Any], kept: Sequence[bool]) -> list[Any]:

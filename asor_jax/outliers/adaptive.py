@@ -5,11 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .method import Method, Residuals, State, Weights, sensor_weights
+from .method import Method, Residuals, State, Table, Weights, sensor_weights
 from .mixture import FIRST_RATE, FIRST_SCALE, HOPELESS, evidence_for_good, outlier_scale
 from .rates import outlier_rates
-
-Table = Float[Array, "time sensor"]
 
 # A reading is never credited with more than this share of what is known about its own value, so
 # leaving it out cannot blow up its residual.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..checks import bounded
 
 State = dict[str, Float[Array, "..."]]
+Table = Float[Array, "time sensor"]
 
 
 class Residuals(NamedTuple):

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .method import Table
 from .mixture import outlier_rate
-
-Table = Float[Array, "time sensor"]
 
 _MOST_CORRELATION = 0.9
 _LEAST_RATE = 1e-4
