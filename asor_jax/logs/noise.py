@@ -21,6 +21,7 @@ _ROUNDS = 12
 _MOST_WIDENING = 3.0
 _TIE = 3.0  # A gain in log-likelihood that is too small to leave the simpler account for.
 _LEAST_REDUNDANCY = 0.2  # The share of the readings' degrees of freedom that the path leaves over.
+_MOST_SKEW = 0.95
 _OUTLIER_SCALE = 20.0  # In standard deviations of the noise.
 
 
@@ -30,11 +31,14 @@ def estimate_noise(
     density: float | None,
     range_std: float | None,
     on_round: Callable[[], None],
-) -> Noise:
-    """Estimate whichever of `order`, `density` and `range_std` is None."""
+) -> tuple[Noise, float]:
+    """Estimate whichever of `order`, `density` and `range_std` is None.
+
+    Returns the noise with which to sort the readings, and the range noise for the last pass.
+    """
     pace, dim = windows[0].pace, windows[0].space.dim
     if density is not None and range_std is not None:
-        return Noise(order or 2, np.full(dim, density), range_std)
+        return Noise(order or 2, np.full(dim, density), range_std), range_std
     sample = [windows[i] for i in np.unique(np.linspace(0, len(windows) - 1, _SAMPLE).astype(int))]
 
     def settle(noise: Noise, free_range: bool) -> list[Pass]:
@@ -49,7 +53,7 @@ def estimate_noise(
             step, last = wanted * np.where(wanted * last > 0, 2, 1), wanted
             factors = np.exp(step.clip(-3, 3))
             std = max(noise.range_std * factors[-1] ** 0.5, free_range * pace.least_std)
-            noise = Noise(noise.order, noise.density * factors[:-1], std)
+            noise = Noise(noise.order, noise.density * factors[:-1], std, _skew(passes))
         return passes
 
     def from_above(order: int) -> list[Pass]:
@@ -71,8 +75,11 @@ def estimate_noise(
         passes = narrow if score(narrow) > score(passes) + _TIE else passes
         noise = passes[0].noise
     if range_std is None and (widening := _widening(sample, passes)) > 1.1:
-        return settle(noise._replace(range_std=widening * noise.range_std), False)[0].noise
-    return noise
+        noise = settle(noise._replace(range_std=widening * noise.range_std), False)[0].noise
+    elif range_std is None and _redundancy(passes) < 1.2 * _LEAST_REDUNDANCY:
+        # The estimate stopped at its floor, so the truth lies somewhere below.
+        return noise, noise.range_std / 2
+    return noise, noise.range_std
 
 
 def _motion_ratio(passes: Sequence[Pass]) -> Float[np.ndarray, " axis"]:
@@ -101,7 +108,17 @@ def _range_ratio(passes: Sequence[Pass]) -> float:
         rate = 1 - good.sum() / (len(good) + 1)
     ratio = (good @ (errors / variances) ** 2 + 2) / (good @ (1 / variances) + 2)
     # In a sparse log a smaller noise cannot be seen, and would leave no reading to check another.
-    return float(max(ratio, _LEAST_REDUNDANCY / np.mean(1 / variances)))
+    return float(max(ratio, _LEAST_REDUNDANCY / _redundancy(passes)))
+
+
+def _redundancy(passes: Sequence[Pass]) -> float:
+    return float(np.mean(1 / np.concatenate([left_out(smoothed)[1] for smoothed in passes])))
+
+
+def _skew(passes: Sequence[Pass]) -> float:
+    """From the clear outliers. The few that look short by mistake are not held against it."""
+    sides = np.concatenate([np.sign(one.residual[one.outlier_prob > 0.9]) for one in passes])
+    return float(np.clip(1.2 * sides.sum() / (len(sides) + 5), -_MOST_SKEW, _MOST_SKEW))
 
 
 def _travels(sample: Sequence[Window], passes: Sequence[Pass]) -> bool:

@@ -23,6 +23,11 @@ class Pace(NamedTuple):
         """A floor for the range noise, which exact ranges would drive to zero."""
         return _FINEST * self.reach
 
+    @property
+    def silence(self) -> float:
+        """The seconds without a reading after which the tag must be looked for anew."""
+        return 3 * self.revisit
+
     def lively_density(self, order: int) -> float:
         """A motion noise at which the path can follow whatever each anchor's ranges show."""
         return 10 * self.scatter**2 / self.revisit ** (2 * order - 1)

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from asor_jax.gaussian.linalg import safe_sqrt
 from asor_jax.logs.guided import Guided
+from asor_jax.logs.skewed import Skewed
 from asor_jax.logs.windows import Window
 from asor_jax.model import Model
 from asor_jax.models import ConstantVelocity
@@ -28,11 +29,17 @@ class Noise(NamedTuple):
         order: 2 if white noise drives the velocity, and 1 if the position, as in a random walk.
         density: That noise's spectral density.
         range_std: The standard deviation of a good reading.
+        skew: The share of the outliers that are too long, less the share that are too short.
+        resting: The steps in which the tag has no velocity, and only walks at random.
+        drift: The spectral density of that walk.
     """
 
     order: int
     density: Float[np.ndarray, "*row axis"]
     range_std: float
+    skew: float = 0.0
+    resting: Bool[np.ndarray, "*row"] = np.zeros((), bool)
+    drift: float = 0.0
 
 
 class Pass(NamedTuple):
@@ -59,15 +66,25 @@ class Pass(NamedTuple):
 
 class _Row(NamedTuple):
     step: Float[Array, "*row"]
+    coasts: Bool[Array, "*row"]
     walk: Float[Array, "*row axis"]
     acceleration: Float[Array, "*row axis"]
     anchors: Float[Array, "*row slot 3"]
 
 
 def smooth_window(
-    window: Window, noise: Noise, method: Method | None = None, tol: float = _ROUGH_TOL
+    window: Window,
+    noise: Noise,
+    method: Method | None = None,
+    tol: float = _ROUGH_TOL,
+    *,
+    guide: Float[np.ndarray, "row axis"] | None = None,
+    hidden: Bool[np.ndarray, " reading"] | None = None,
 ) -> Pass:
-    """The defaults are for judging the noise, which other methods' weights would bias."""
+    """The defaults are for judging the noise, which other methods' weights would bias.
+
+    The sweeps start from `guide` if there is one, and do without the `hidden` readings.
+    """
     log, pace, dim, rows = window.log, window.pace, window.space.dim, len(window.time)
     length, slots = window.shape
     place = window.row, window.slot
@@ -78,6 +95,10 @@ def smooth_window(
     variances = np.full(readings.shape, noise.range_std**2)
     for row, fix in window.fixes.items():
         readings[row, slots:], variances[row, slots:] = fix.position, fix.variance
+    if guide is not None:
+        readings[:rows, slots:], variances[:rows, slots:] = guide, noise.range_std**2 / 4
+    if hidden is not None:
+        readings[window.row[hidden], window.slot[hidden]] = np.nan
 
     density = np.zeros((length, dim))
     density[:rows] = noise.density
@@ -88,16 +109,23 @@ def smooth_window(
     broken = window.row[list(window.restarts)]
     steps[broken] = endless[broken]
 
-    fix, coasts = window.fixes[window.row[0]], noise.order == 2
+    coasts = np.zeros(length, bool)
+    coasts[:rows] = (noise.order == 2) & ~noise.resting
+    density[:rows] = np.where(noise.resting[..., None], noise.drift, density[:rows])
+
+    fix = window.fixes[window.row[0]]
     position, position_std = fix.position, pace.reach
     if window.space.start is not None and window.time[0] == 0:
         position, position_std = window.space.start, 3 * noise.range_std
         readings[window.row[0], slots:] = np.nan
-    mean = np.column_stack([position, coasts * fix.velocity]).ravel()
-    cov = np.diag(np.tile([position_std, coasts * pace.speed], dim) ** 2)
-    inputs = _Row(*map(jax.device_put, (steps, density * (not coasts), density * coasts, anchors)))
+    mean = np.column_stack([position, coasts[0] * fix.velocity]).ravel()
+    cov = np.diag(np.tile([position_std, coasts[0] * pace.speed], dim) ** 2)
+    walk, acceleration = density * ~coasts[:, None], density * coasts[:, None]
+    inputs = _Row(*map(jax.device_put, (steps, coasts, walk, acceleration, anchors)))
     arrays = map(jax.device_put, (mean, cov, readings, variances, np.float64(tol)))
-    posterior = _smooth(method or Adaptive(), inputs, *arrays)
+    if method is None or type(method) is Adaptive:
+        method = Skewed(jax.device_put(np.float64(noise.skew)))
+    posterior = _smooth(method, inputs, *arrays)
 
     states, covs = np.asarray(posterior.mean)[:rows], np.asarray(posterior.cov)[:rows, ::2, ::2]
     offsets = np.pad(states[window.row, ::2], ((0, 0), (0, 3 - dim))) - anchors[place]
@@ -110,7 +138,7 @@ def smooth_window(
         velocity=states[:, 1::2],
         cov=covs,
         velocity_var=np.asarray(posterior.cov).diagonal(0, 1, 2)[:rows, 1::2],
-        residual=readings[place] - distances,
+        residual=log.range[window.reading] - distances,
         spread=toward * np.einsum("rij,rj->ri", covs[window.row], toward),
         weight=np.asarray(posterior.weights)[place],
         outlier_prob=np.asarray(posterior.outlier_prob)[place],
@@ -131,6 +159,7 @@ def _smooth(
     dim = len(mean) // 2
 
     def move(state: Array, row: _Row) -> Array:
+        state = jnp.where(row.coasts | (jnp.arange(2 * dim) % 2 == 0), state, 0)
         return ConstantVelocity(row.acceleration, dim)(state, row.step)
 
     def move_cov(row: _Row) -> Array:

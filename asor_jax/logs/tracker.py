@@ -11,6 +11,8 @@ from asor_jax.logs.pace import measure_pace
 from asor_jax.logs.passes import Noise, Pass, smooth_window
 from asor_jax.logs.range_log import RangeLog
 from asor_jax.logs.recovery import recover
+from asor_jax.logs.rests import with_rests
+from asor_jax.logs.rivals import best_of_rivals
 from asor_jax.logs.space import Space
 from asor_jax.logs.stop_and_go import vary_noise
 from asor_jax.logs.windows import Window, cut_windows
@@ -55,10 +57,19 @@ def follow(
 
     def finish(window: Window) -> Pass:
         window, even = recover(window, partial(smooth_window, noise=noise, tol=_TOL))
-        varied = vary_noise(window, even, order) if density is None else None
-        if varied is None and type(method) is Adaptive:
+        best = even
+        if density is None and (uneven := vary_noise(window, even, order)) is not None:
+            best = smooth_window(window, uneven, tol=_TOL)
+            best = with_rests(window, even, best) if order is None else best
+        last = best.noise._replace(range_std=final_std)
+        if type(method) is not Adaptive:
+            return smooth_window(window, last, method, _TOL)
+        guide = best_of_rivals(window, best)
+        if guide is None and best is even and final_std == noise.range_std:
             return even
-        return smooth_window(window, varied or noise, method, _TOL)
+        return smooth_window(
+            window, last, tol=_TOL, guide=best.position if guide is None else guide
+        )
 
     position = np.full((len(log.seconds), space.dim), np.nan)
     cov = np.zeros((*position.shape, space.dim))
@@ -67,7 +78,7 @@ def follow(
     varied, unsettled = False, 0
     with progress_bar("smoothing", len(windows), progress) as update:
         update(0, "compiling")
-        noise = estimate_noise(
+        noise, final_std = estimate_noise(
             windows, order, density, range_std, lambda: update(0, "estimating the noise")
         )
         results = zip(windows, in_threads(finish, windows, cpu_count()), strict=True)
@@ -77,7 +88,7 @@ def follow(
             residual[window.reading[mine]] = smoothed.residual[mine]
             outlier_prob[window.reading[mine]] = smoothed.outlier_prob[mine]
             has_row[times] = True
-            varied |= smoothed.noise is not noise
+            varied |= smoothed.noise.density is not noise.density
             unsettled += not smoothed.converged
             update(done)
 
@@ -88,7 +99,7 @@ def follow(
         cov,
         residual,
         outlier_prob,
-        noise,
+        noise._replace(range_std=final_std),
         varied,
         unsettled / len(windows),
     )

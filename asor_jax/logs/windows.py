@@ -19,7 +19,6 @@ _LENGTHS = (64, 256, 1024, 2048)
 _OVERLAP = 320
 _MOST_SLOTS = 16
 _MOST_EMPTY_ROWS = 32  # In one silence. The track between them is interpolated.
-_SILENCE = 3.0  # In revisits.
 _MOST_FIXES = 96
 
 
@@ -61,7 +60,7 @@ class Window:
         longest = np.sort(np.argsort(-gaps, kind="stable")[:_MOST_FIXES])
         return {
             self.row[i]: find_fix(self.log, self.reading[i], self.space, self.pace)
-            for i in longest[gaps[longest] > _SILENCE * self.pace.revisit]
+            for i in longest[gaps[longest] > self.pace.silence]
         }
 
 

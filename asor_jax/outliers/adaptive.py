@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .method import Method, Residuals, State, Table, Weights, sensor_weights
@@ -32,7 +33,8 @@ class Adaptive(Method):
         """The mixture's own weights at even odds; then, for a track that looks lost, three more."""
         total = 1 + innovations.spread
         distance, width = innovations.value**2 / total, FIRST_SCALE**2 / total + 2
-        bad = 1 / (1 + evidence_for_good(distance, width))
+        side = self._side_odds(innovations.value * lax.rsqrt(total))
+        bad = side / (side + evidence_for_good(distance, width))
         gentle = sensor_weights(innovations, 3.0)
 
         def cautious(trust: Array) -> Array:
@@ -71,6 +73,7 @@ class Adaptive(Method):
         bad_stiffness = 2 / (width + value**2)
         distance = value**2 * good_stiffness
         evidence = evidence_for_good(distance, width * good_stiffness)
+        evidence /= self._side_odds(value * jnp.sqrt(good_stiffness))
 
         def chance_bad(rates: Table) -> Table:
             return seen * rates / (rates + (1 - rates) * evidence)
@@ -107,6 +110,10 @@ class Adaptive(Method):
             "outlier_scale": outlier_scale(distance, bad),
             "one_sidedness": one_sidedness,
         }
+
+    def _side_odds(self, distance: Float[Array, "*shape"]) -> Float[Array, "*shape"] | float:
+        """How much likelier an outlier is at this signed distance than if both sides were alike."""
+        return 1.0
 
     def report(self, state: State, outlier_prob: Table, seen: Bool[Array, "time sensor"]) -> State:
         outliers, readings = outlier_prob.sum(0), seen.astype(outlier_prob.dtype).sum(0)
