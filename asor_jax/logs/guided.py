@@ -1,4 +1,4 @@
-"""Let position fixes steer the first sweep, and no other."""
+"""Let position fixes steer the first sweep, and hardly any other."""
 
 from typing import ClassVar
 
@@ -15,12 +15,14 @@ class Guided(Method):
 
     After a silence the prediction is too wide for ranges to find the tag again, and a fix narrows
     it. But fixes are made from the readings, so to keep them in the result would count those twice.
+    Later sweeps give each row's fix only its `lasting` weight.
     """
 
     narrows: ClassVar[bool] = True
 
     method: Method
     guides: int = eqx.field(static=True)
+    lasting: Float[Array, " time"]
 
     def first_weights(self, innovations: Residuals) -> Float[Array, "choice sensor"]:
         choices = jnp.atleast_2d(self.method.first_weights(self._ranges(innovations)))
@@ -32,7 +34,9 @@ class Guided(Method):
 
     def step(self, residuals: Residuals, state: State) -> tuple[Weights, State]:
         weights, state = self.method.step(self._ranges(residuals), state)
-        return jax.tree.map(lambda x: jnp.pad(x, ((0, 0), (0, self.guides))), weights), state
+        fixes = jnp.tile(self.lasting[:, None], self.guides)
+        ours = Weights(fixes, 0 * fixes, None if weights.site is None else (fixes, 0 * fixes))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), weights, ours), state
 
     def _ranges(self, residuals: Residuals) -> Residuals:
         return jax.tree.map(lambda x: x[..., : -self.guides], residuals)

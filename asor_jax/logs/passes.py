@@ -20,6 +20,7 @@ from asor_jax.posterior import Posterior
 from asor_jax.smoother import smooth
 
 _ROUGH_TOL = 0.5
+_LEASH = 0.2  # Of the scene's size: the standard deviation with which a fix holds the path.
 
 
 class Noise(NamedTuple):
@@ -97,6 +98,9 @@ def smooth_window(
         readings[row, slots:], variances[row, slots:] = fix.position, fix.variance
     if guide is not None:
         readings[:rows, slots:], variances[:rows, slots:] = guide, noise.range_std**2 / 4
+    # A few readings between silences leave the path so wide that it would lose them again.
+    lasting = np.isin(np.arange(length), list(window.fixes)) * variances[:, -1]
+    lasting /= (_LEASH * pace.reach) ** 2
     if hidden is not None:
         readings[window.row[hidden], window.slot[hidden]] = np.nan
 
@@ -122,7 +126,7 @@ def smooth_window(
     cov = np.diag(np.tile([position_std, coasts[0] * pace.speed], dim) ** 2)
     walk, acceleration = density * ~coasts[:, None], density * coasts[:, None]
     inputs = _Row(*map(jax.device_put, (steps, coasts, walk, acceleration, anchors)))
-    arrays = map(jax.device_put, (mean, cov, readings, variances, np.float64(tol)))
+    arrays = map(jax.device_put, (mean, cov, readings, variances, lasting, np.float64(tol)))
     if method is None or type(method) is Adaptive:
         method = Skewed(jax.device_put(np.float64(noise.skew)))
     posterior = _smooth(method, inputs, *arrays)
@@ -154,6 +158,7 @@ def _smooth(
     cov: Float[Array, "state state"],
     readings: Float[Array, "row sensor"],
     variances: Float[Array, "row sensor"],
+    lasting: Float[Array, " row"],
     tol: Float[Array, ""],
 ) -> Posterior:
     dim = len(mean) // 2
@@ -171,4 +176,4 @@ def _smooth(
         return jnp.concatenate([safe_sqrt(x**2 + y**2 + z**2), state[::2]])
 
     model = Model(mean, cov, move, move_cov, measure, variances)
-    return smooth(model, readings, Guided(method, dim), inputs=inputs, tol=tol)
+    return smooth(model, readings, Guided(method, dim, lasting), inputs=inputs, tol=tol)

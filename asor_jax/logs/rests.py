@@ -16,8 +16,9 @@ Rows = Bool[np.ndarray, " row"]
 _ROUNDS = 4
 _SLOW = 0.1  # Of the window's top speed.
 _SHORTEST = 8  # Readings.
+_LEAST_SHARE = 0.25  # With fewer rests, the moves gain more from a noise that varies.
 _STRAIN = 4.0  # The local effort, over the usual, that shows a rest to hide a move.
-# In log-likelihood a reading. A noise that was fitted row by row flatters its own score.
+# In log-likelihood a resting reading. A noise that was fitted row by row flatters its own score.
 _FLATTERY = 0.01
 
 
@@ -28,7 +29,7 @@ def with_rests(window: Window, even: Pass, varied: Pass) -> Pass:
     slow = speed < max(_SLOW * np.quantile(speed, 0.99), unnoticed)
     heard = varied.steps < window.pace.silence  # In a silence even a slow tag gets somewhere.
     resting = _long_runs(window, slow & np.roll(slow, 1) & heard)
-    if varied.noise.order == 1 or not resting.any():
+    if varied.noise.order == 1 or resting.mean() < _LEAST_SHARE:
         return varied
 
     moving = np.broadcast_to(varied.noise.density, varied.position.shape)[~resting]
@@ -47,7 +48,7 @@ def with_rests(window: Window, even: Pass, varied: Pass) -> Pass:
         strained = (local_ratio(window, last)[:, 0] > _STRAIN) | lost_rows(window, last)
         resting = _long_runs(window, longer & heard & ~strained)
     ours, theirs = (prediction_score(each, window.pace.reach) for each in (last, varied))
-    return last if ours > theirs - _FLATTERY * len(window.reading) else varied
+    return last if ours > theirs - _FLATTERY * resting[window.row].sum() else varied
 
 
 def _long_runs(window: Window, rows: Rows) -> Rows:

@@ -14,19 +14,23 @@ from asor_jax.logs.windows import Window
 
 _DECISIVE = 0.5  # A reading's share in what is known of its own range.
 _SPARSE = 0.02  # The share of decisive readings from which rivals are worth their time.
-_RIVALS = 8
+_RIVALS = 8  # For each window,
+_ALL_RIVALS = 800  # and for a whole log, so that a long one stays quick.
 _HIDDEN = 0.3  # The share of the readings that a rival starts without.
 _MARGIN = 2  # Rows on either side of a stretch, in which its readings still differ.
 
 
-def best_of_rivals(window: Window, first: Pass) -> Float[np.ndarray, "row axis"] | None:
+def best_of_rivals(
+    window: Window, first: Pass, windows: int
+) -> Float[np.ndarray, "row axis"] | None:
     """A path to start the sweeps from, or None if the readings are dense enough to need none."""
-    if np.mean(leverage(first).sum(axis=1) > _DECISIVE) < _SPARSE:
+    rivals = min(_RIVALS, _ALL_RIVALS // windows)
+    if not rivals or np.mean(leverage(first).sum(axis=1) > _DECISIVE) < _SPARSE:
         return None
     random = np.random.default_rng(0)
     path, std = first.position.copy(), np.trace(first.cov, axis1=1, axis2=2) ** 0.5
     costs = row_costs(window, first, first)
-    for _ in range(_RIVALS):
+    for _ in range(rivals):
         hidden = random.random(len(window.reading)) < _HIDDEN
         start = smooth_window(window, first.noise, hidden=hidden)
         rival = smooth_window(window, first.noise, guide=start.position)

@@ -61,15 +61,12 @@ def follow(
         if density is None and (uneven := vary_noise(window, even, order)) is not None:
             best = smooth_window(window, uneven, tol=_TOL)
             best = with_rests(window, even, best) if order is None else best
-        last = best.noise._replace(range_std=final_std)
-        if type(method) is not Adaptive:
-            return smooth_window(window, last, method, _TOL)
-        guide = best_of_rivals(window, best)
+        guide = best_of_rivals(window, best, len(windows))
         if guide is None and best is even and final_std == noise.range_std:
-            return even
-        return smooth_window(
-            window, last, tol=_TOL, guide=best.position if guide is None else guide
-        )
+            return even if type(method) is Adaptive else smooth_window(window, noise, method, _TOL)
+        guide = best.position if guide is None else guide
+        last = best.noise._replace(range_std=final_std)
+        return smooth_window(window, last, method, _TOL, guide=guide)
 
     position = np.full((len(log.seconds), space.dim), np.nan)
     cov = np.zeros((*position.shape, space.dim))

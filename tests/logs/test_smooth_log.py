@@ -56,6 +56,20 @@ def test_nearly_as_good_as_knowing_the_model(name, rate):
     assert track.motion == ("random-walk" if name == "still" else "constant-velocity")
 
 
+@pytest.mark.parametrize(
+    ("name", "rate", "readings", "seed", "anchors"),
+    [
+        pytest.param("stop-and-go", 10, 2000, 7, 4, id="rests"),
+        pytest.param("walker", 1, 1000, 2, 4, id="an outlier that bends the path"),
+        pytest.param("car", 1, 1000, 9, 6, id="two readings after the last silence"),
+    ],
+)
+def test_hard_logs_are_followed_nearly_as_well(name, rate, readings, seed, anchors):
+    run = simulate_log(MOVERS[name], rate, readings, seed, anchors)
+    track = smooth_log(run.log, run.anchors, height=HEIGHT, truth=run.truth)
+    assert track.rmse <= (1.15 if rate > 1 else 1.3) * run.informed_rmse()
+
+
 def test_reports_each_reading_and_honest_deviations():
     log = wide_log(loop(), outlier_rate=0)
     log.loc[::10, "A2"] += 5
