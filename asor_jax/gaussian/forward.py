@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..cpu.kernel import in_one_kernel
-from .linalg import condition, diagonal, wrap
+from .linalg import condition, diagonal, matmul, wrap
 from .sigma_points import Regression
 from .steps import Link, accumulate, predict, to_state
 from .system import Comparison, Marginals, Rows, System
@@ -66,5 +66,5 @@ def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " ax
     row here takes off a part of the variance, until the readings get a grip. The result is too
     sure of itself, and serves only as a place to linearise.
     """
-    bent = (h.bend**2 / (h.variance + 10)).sum(1) / jnp.maximum(seen.sum(), 1)
+    bent = matmul(h.bend**2, 1 / (h.variance + 10)) / jnp.maximum(seen.sum(), 1)
     return 2.5 * jnp.maximum(bent - 0.1, 0)

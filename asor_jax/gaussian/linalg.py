@@ -25,6 +25,11 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *
     return vmap_in_kernel(lambda row: jnp.matmul(b.T, row, precision=lax.Precision.HIGHEST))(a)
 
 
+def sum_rows(a: Float[Array, "i j"]) -> Float[Array, " j"]:
+    """`a.sum(0)`, likewise."""
+    return a.sum(0) if a.size < LIBRARY_SUM else matmul(a.T, jnp.ones(len(a), a.dtype))
+
+
 def square(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The covariance that a factor stands for."""
     return matmul(factor, factor.T)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..checks import check_range
 from ..cpu.kernel import vmap_in_kernel
-from .linalg import wrap
+from .linalg import sum_rows, wrap
 
 
 class Unscented(eqx.Module):
@@ -65,13 +65,13 @@ class Regression(NamedTuple):
     bend: Float[Array, "*time axis out"]
 
     @property
-    def unexplained(self) -> Float[Array, "*time out"]:
-        """The variance that a linear function cannot account for."""
-        return (self.bend**2).sum(-2)
+    def unexplained(self) -> Float[Array, " out"]:
+        """One row's variance that a linear function cannot account for."""
+        return sum_rows(self.bend**2)
 
     @property
-    def variance(self) -> Float[Array, "*time out"]:
-        return (self.slope**2 + self.bend**2).sum(-2)
+    def variance(self) -> Float[Array, " out"]:
+        return sum_rows(self.slope**2 + self.bend**2)
 
 
 def regress(
@@ -104,7 +104,7 @@ def regress_outputs(
     ahead = wrap(outputs[1 : n + 1] - outputs[0], angular)
     behind = wrap(outputs[n + 1 :] - outputs[0], angular)
     bend = (ahead + behind) * (0.5 / reach)
-    total = bend.sum(0)
+    total = sum_rows(bend)
     # The transform's covariance adds (β − α²) times the squared shift of the mean. Stretching the
     # bends along their average absorbs that term, whatever its sign.
     stretch = math.sqrt(max(0.0, 1 + n * (rule.beta - rule.alpha**2) / reach**2)) - 1
