@@ -38,6 +38,8 @@ def _as_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree
     state = as_fixed_point(*primals)
     leaves, structure = jax.tree.flatten(step)
     changes = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
+    if not jax.tree.leaves(changes):
+        return state, jax.tree.map(jnp.zeros_like, state)
     free, fixed = eqx.partition(leaves, [change is not None for change in changes])
 
     def advance(pair: _Pair) -> PyTree:

@@ -1,32 +1,29 @@
-"""What `asor-jax smooth` achieves with no tuning: python -m benchmarks.range_logs [PART...]
+"""What `asor-jax smooth` achieves with no tuning: `python -m benchmarks.range_logs [part ...]`."""
 
-recordings  the RMSE on the public recordings
-simulated   the RMSE on simulated logs, over that of the library told the true model
-scale       the command's time and memory, each run in a new process (POSIX only)
-"""
-
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from asor_jax.logs import smooth_log
 from benchmarks import recordings
+from benchmarks.report import Row, run_parts
 from benchmarks.simulated_logs import HEIGHT, MOVERS, simulate_log
 
 _TIME_OUT = 900
-_READINGS = {1: 1000, 10: 4000, 100: 20_000}  # By readings a second.
+# By readings a second: a log's readings, and the seeds. Sparse logs vary the most.
+_SIMULATED = {1: (1000, 20), 10: (4000, 5), 100: (20_000, 3)}
+_SIZES = 100_000, 1_000_000
 
 
 def indoor(number: int) -> dict[str, Any]:
@@ -54,49 +51,43 @@ def outdoor() -> dict[str, Any]:
     }
 
 
-def run_recordings() -> None:
-    if not recordings.available():
-        print(f"No recordings in {recordings.data_dir()}: see docs/range-logs.md.")
-        return
-    print("recording  RMSE (m)")
-    for name, arguments in [
-        *((f"indoor {n}", indoor(n)) for n in (1, 2, 3)),
-        ("outdoor", outdoor()),
-    ]:
-        print(f"{name:<11}{smooth_log(**arguments).rmse:8.3f}", flush=True)
+def recorded() -> Iterator[Row]:
+    """The RMSE on the public recordings; docs/paper.md says where to get them"""
+    yield "recording", "RMSE (m)"
+    if recordings.available():
+        for number in (1, 2, 3):
+            yield f"indoor {number}", smooth_log(**indoor(number)).rmse
+        yield "outdoor", smooth_log(**outdoor()).rmse
 
 
-def run_simulated(seeds: int) -> None:
-    print("tag          readings/s  RMSE (m)  informed  ratio  each seed's ratio")
+def simulated() -> Iterator[Row]:
+    """The mean RMSE on simulated logs, against that of the library told the true model"""
+    yield "tag", "readings a second", "RMSE (m)", "told the model", "ratio", "worst seed's"
     for name, mover in MOVERS.items():
-        for rate, readings in _READINGS.items():
+        for rate, (readings, seeds) in _SIMULATED.items():
             scores = np.empty((seeds, 2))
             for seed in range(seeds):
                 run = simulate_log(mover, rate, readings, seed)
                 track = smooth_log(run.log, run.anchors, height=HEIGHT, truth=run.truth)
                 scores[seed] = track.rmse, run.informed_rmse()
             ours, informed = scores.mean(axis=0)
-            each = " ".join(f"{a / b:.2f}" for a, b in scores)
-            print(
-                f"{name:<13}{rate:10}{ours:10.3f}{informed:10.3f}{ours / informed:7.2f}  {each}",
-                flush=True,
-            )
+            yield name, rate, ours, informed, ours / informed, np.divide(*scores.T).max()
 
 
-def run_scale(sizes: list[int]) -> None:
-    print("log                 seconds  peak GB  RMSE (m)")
+def scale() -> Iterator[Row]:
+    """The command's time and memory, each run in a new process (POSIX only)"""
+    yield "log", "seconds", "peak memory (GB)", "RMSE (m)"
     with tempfile.TemporaryDirectory() as name:
         folder, costs = Path(name), []
         if recordings.available():
-            _run_command("outdoor", folder, **outdoor())
-        for size in sizes:
+            yield "outdoor", *_run_command(folder, **outdoor())
+        for size in _SIZES:
             # Made in a process of its own: a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 arguments = pool.submit(_write_walker, folder, size).result()
-            costs.append(_run_command(f"{size:,} readings", folder, **arguments))
-    if len(costs) > 1:
-        seconds, memory = np.divide(costs[-1], costs[0])
-        print(f"{'last over first':<18}{seconds:9.1f}{memory:9.2f}")
+            costs.append(_run_command(folder, **arguments))
+            yield f"{size:,} readings", *costs[-1]
+    yield "ratio", *np.divide(costs[-1], costs[0])
 
 
 def _write_walker(folder: Path, size: int) -> dict[str, Any]:
@@ -108,9 +99,9 @@ def _write_walker(folder: Path, size: int) -> dict[str, Any]:
 
 
 def _run_command(
-    label: str, folder: Path, logs: list[Path], anchors: pd.DataFrame, **flags: Any
-) -> tuple[float, float]:
-    """The seconds and peak gigabytes of a cold start."""
+    folder: Path, logs: list[Path], anchors: pd.DataFrame, **flags: Any
+) -> tuple[float, float, float]:
+    """The seconds, the peak gigabytes and the RMSE of a cold start."""
     anchors.to_csv(folder / "anchors.csv", index=False)
     flags |= {"anchors": folder / "anchors.csv", "out": folder / "track.csv"}
     command = [sys.executable, "-m", "asor_jax", "smooth", *map(str, logs)]
@@ -125,33 +116,10 @@ def _run_command(
         watchdog.cancel()
     seconds = time.monotonic() - began
     if status:
-        raise SystemExit(f"{label}: the command failed or timed out after {seconds:.0f} s")
+        raise SystemExit(f"The command failed or timed out after {seconds:.0f} s")
     gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    rmse = summary.rpartition("RMSE")[2].split()[0]
-    print(f"{label:<18}{seconds:9.1f}{gigabytes:9.2f}{rmse:>10}", flush=True)
-    return seconds, gigabytes
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="all three by default")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 1_000_000])
-    options = parser.parse_args()
-    parts = {
-        "scale": lambda: run_scale(options.sizes),  # First, while this process is small.
-        "recordings": run_recordings,
-        "simulated": lambda: run_simulated(options.seeds),
-    }
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"no part {min(unknown)!r}; choose from {', '.join(parts)}")
-    jax.config.update("jax_enable_x64", True)
-    for name, run in parts.items():
-        if name in (options.parts or parts):
-            run()
+    return seconds, gigabytes, float(summary.rpartition("RMSE")[2].split()[0])
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [scale, recorded, simulated])  # The first, while this process is small.

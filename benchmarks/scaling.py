@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,12 +17,13 @@ from asor_jax.models import PaperScenario, RandomWalk, Range, simulate, tracking
 from .report import TIME_OUT, Row, run_parts, timed
 
 
-def _cost(function: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
-    """Milliseconds, and the megabytes that the compiled program holds at its peak."""
+def _cost(function: Callable[..., Any], *arguments: Any) -> tuple[float, float, Any]:
+    """Milliseconds, the megabytes that the compiled program holds at its peak, and the result."""
     compiled = jax.jit(function).lower(*arguments).compile()
     use = compiled.memory_analysis()
     size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-    return 1e3 * timed(compiled, *arguments).seconds, size / 1e6
+    timing = timed(compiled, *arguments)
+    return 1e3 * timing.seconds, size / 1e6, timing.result
 
 
 def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -45,13 +47,19 @@ def size() -> Iterator[Row]:
             simulate(key, walker, T, outlier_rate=0.4) for T in (10**4, 10**5)
         ],
     }
-    yield "growth", "ms", "ratio", "MB", "ratio"
+    yield "growth", "sweeps", "ms", "ratio", "ratio at 8 sweeps", "MB", "ratio"
     for name, runs in pairs.items():
-        (t0, m0), (t1, m1) = (_cost(asor.smooth, run.model, run.measurements) for run in runs)
+        problems = [(run.model, run.measurements) for run in runs]
+        (t0, m0, a), (t1, m1, b) = (_cost(asor.smooth, *problem) for problem in problems)
+        (f0, *_), (f1, *_) = (
+            _cost(partial(asor.smooth, tol=0.0, max_iters=8), *problem) for problem in problems
+        )
         yield (
             name,
+            f"{a.iterations} to {b.iterations}",
             f"{t0:.0f} to {t1:.0f}",
             f"{t1 / t0:.1f}",
+            f"{f1 / f0:.1f}",
             f"{m0:.0f} to {m1:.0f}",
             f"{m1 / m0:.1f}",
         )
@@ -97,10 +105,10 @@ def _first_call(sensors: int, rows: int, max_iters: int) -> float:
 
 
 def compilation() -> Iterator[Row]:
-    """The default's first call in a new process, less a later call"""
+    """The default's first call in a new process, less a later call; the best of three processes"""
     yield "m", "T", "max_iters", "seconds"
     for setting in (50, 100, 100), (2000, 100, 100), (50, 1000, 100), (50, 100, 10_000):
-        yield *setting, f"{_in_new_process(_first_call, *setting):.1f}"
+        yield *setting, f"{min(_in_new_process(_first_call, *setting) for _ in range(3)):.1f}"
 
 
 def _study() -> Row:
@@ -128,4 +136,5 @@ def monte_carlo() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [size, gradient, compilation, monte_carlo])
+    # The study goes first, since a new process's peak memory starts from its parent's.
+    run_parts(__doc__, [monte_carlo, size, gradient, compilation])

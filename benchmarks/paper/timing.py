@@ -44,7 +44,7 @@ def against_sensors(
         for name, means, marker in zip(methods, times.mean(2).T, itertools.cycle("os^D")):
             ax.loglog(counts, means, marker=marker, label=name)
         ax.set(xlabel="sensors", ylabel=f"milliseconds a {unit}")
-        ax.set_xticks(counts, map(str, counts))
+        ax.set_xticks(counts, map(str, counts), rotation=45)
         ax.set_xticks([], minor=True)
         ax.legend()
     return Report(tables, figure)
