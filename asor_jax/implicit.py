@@ -104,7 +104,7 @@ def _series(
         to_come = change * rate / (1 - rate)
         settled = jnp.where(reached > 0, to_come <= tol * reached, terms >= _LONGEST_DELAY).all()
         size = sizes(term.state).max().astype(tol.dtype)
-        better = (size <= last.least) | settled
+        better = ~(size > last.least) | settled  # so that a NaN is kept, and shows
         finished = settled | ~(size < 1e6 * last.least) | (terms >= max_terms)
         best, least = choose(better, (total, size), (last.best, last.least))
         return _Sum(terms, term, change, total, best, least, finished)

@@ -44,3 +44,11 @@ def test_a_series_that_grows_stays_finite():
 
 def test_the_result_has_no_derivative_in_tol():
     assert jax.grad(lambda tol: solve(lambda x: [x[0] / 2 + 1], [jnp.zeros(())], tol)[0])(0.01) == 0
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_a_step_without_a_derivative_gives_nan_and_not_zero(derivative):
+    def result(p):
+        return solve(lambda x: [p + jnp.sqrt(x[0] - x[0])], [jnp.zeros(())], 0.01)[0]
+
+    assert np.isnan(derivative(result)(1.0))

@@ -1,7 +1,7 @@
 """Have a loop over small matrices compiled as one piece of machine code.
 
 jaxlib 0.10 runs a loop's operations one by one, and on small matrices starting each costs more
-than its arithmetic. Later versions fuse such loops by themselves, and here they get the plain
+than its arithmetic. 0.12 fuses such loops by itself. Every version but 0.10.2 gets the plain
 computation, as every accelerator does.
 """
 

@@ -38,7 +38,6 @@ _PLAIN = frozenset(
 )
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
 
-
 # For each `vmap` around a kernel, the outermost first: which operands have its axis, as their next.
 Levels = tuple[tuple[bool, ...], ...]
 
