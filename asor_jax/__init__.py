@@ -6,7 +6,7 @@ import types
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._public import *  # noqa: F403
+    from asor_jax._public import *  # noqa: F403
 
 
 class _Package(types.ModuleType):
@@ -23,7 +23,7 @@ class _Package(types.ModuleType):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the file fit.py must not hide the function `fit`.
+        # Importing the folder fit must not hide the function `fit`.
         if not (name == "fit" and isinstance(value, types.ModuleType)):
             super().__setattr__(name, value)
 

@@ -1,5 +1,5 @@
 """`python -m asor_jax` is the `asor-jax` command."""
 
-from .cli import main
+from asor_jax.cli import main
 
 raise SystemExit(main())

@@ -1,25 +1,25 @@
 """The names that `asor_jax` exports."""
 
-from . import models
-from .batch import smooth_batch
-from .fit import Fit, fit
-from .gaussian.repair import nearest_positive_definite
-from .gaussian.sigma_points import Cubature, Unscented
-from .influence import kl_divergence, posterior_influence
-from .losses import held_out_loss, log_likelihood, path_loss
-from .metrics import nees, rmse
-from .model import Model
-from .outliers.adaptive import Adaptive
-from .outliers.asor import ASOR
-from .outliers.gaussian import Gaussian
-from .outliers.huber import Huber
-from .outliers.method import Method, Residuals, Weights, hyperparameter
-from .outliers.ror import ROR
-from .outliers.sor import SOR
-from .outliers.student_t import StudentT
-from .posterior import Posterior
-from .smoother import smooth
-from .study import Study, ideal_smoother, monte_carlo
+from asor_jax import models
+from asor_jax.fit.descent import Fit, fit
+from asor_jax.fit.losses import held_out_loss, log_likelihood, path_loss
+from asor_jax.gaussian.repair import nearest_positive_definite
+from asor_jax.gaussian.sigma_points import Cubature, Unscented
+from asor_jax.model import Model
+from asor_jax.outliers.adaptive import Adaptive
+from asor_jax.outliers.asor import ASOR
+from asor_jax.outliers.gaussian import Gaussian
+from asor_jax.outliers.huber import Huber
+from asor_jax.outliers.method import Method, Residuals, Weights, hyperparameter
+from asor_jax.outliers.ror import ROR
+from asor_jax.outliers.sor import SOR
+from asor_jax.outliers.student_t import StudentT
+from asor_jax.posterior import Posterior
+from asor_jax.smoothing.smoother import smooth
+from asor_jax.study.batch import smooth_batch
+from asor_jax.study.influence import kl_divergence, posterior_influence
+from asor_jax.study.metrics import nees, rmse
+from asor_jax.study.monte_carlo import Study, ideal_smoother, monte_carlo
 
 __all__ = [
     "ASOR",

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 from asor_jax import __version__
 from asor_jax.logs.choices import METHODS, MOTIONS
-from asor_jax.logs.headers import METRES, NANOSECONDS
 from asor_jax.logs.problems import LogError, LogWarning, one_line
+from asor_jax.logs.reading.headers import METRES, NANOSECONDS
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _EXAMPLES = """\
@@ -66,7 +66,7 @@ def _smooth(
 ) -> None:
     _require("pandas", "openpyxl", *(["matplotlib"] if plot else []))
     from asor_jax.logs import smooth_log
-    from asor_jax.logs.outputs import check_outputs, write_outputs
+    from asor_jax.logs.writing.outputs import check_outputs, write_outputs
 
     inputs = [*logs, anchors, options["truth"]]
     check_outputs([out, readings, plot], inputs)
@@ -86,7 +86,7 @@ def _demo(plot: str | None) -> None:
     import jax
 
     from asor_jax import demo
-    from asor_jax.logs.outputs import check_outputs, write_outputs
+    from asor_jax.logs.writing.outputs import check_outputs, write_outputs
 
     check_outputs([plot], [])
     print(f"The paper's simulation: {demo.SENSORS} sensors, {demo.OUTLIER_RATE:.0%} outliers.")

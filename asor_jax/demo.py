@@ -9,7 +9,7 @@ import numpy as np
 import asor_jax as asor
 from asor_jax.logs.choices import METHODS
 from asor_jax.models import PaperScenario, Simulation
-from asor_jax.spread import cpu_count, in_threads
+from asor_jax.study.spread import cpu_count, in_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float
 
-from .checks import (
+from asor_jax.checks import (
     check_covariance,
     check_range,
     check_shape,

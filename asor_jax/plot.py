@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .checks import check_shape, real_array
-from .gaussian.sigma_points import Unscented
-from .model import Model
-from .posterior import Posterior
-from .prepare import as_recording, build_system
-from .study import Study
+from asor_jax.checks import check_shape, real_array
+from asor_jax.gaussian.sigma_points import Unscented
+from asor_jax.model import Model
+from asor_jax.posterior import Posterior
+from asor_jax.smoothing.prepare import as_recording, build_system
+from asor_jax.study.monte_carlo import Study
 
 try:
     from matplotlib import colormaps, pyplot, ticker

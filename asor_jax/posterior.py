@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .gaussian.linalg import safe_sqrt
+from asor_jax.gaussian.linalg import safe_sqrt
 
 
 class Posterior(eqx.Module):

@@ -15,7 +15,7 @@ import numpy as np
 import asor_jax as asor
 from asor_jax.gaussian.system import Marginals
 from asor_jax.models import Bearing, PaperScenario, Simulation, simulate
-from asor_jax.spread import cpu_count, in_threads
+from asor_jax.study.spread import cpu_count, in_threads
 
 from . import peers, recordings
 from .report import Row, Timing, run_parts, timed

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..cpu.kernel import in_one_kernel, vmap_in_kernel
-from .linalg import cholesky, matmul
-from .steps import Link, to_state
-from .system import Marginals
+from asor_jax.backend import fused, fused_vmap, matmul
+from asor_jax.gaussian.linalg import cholesky
+from asor_jax.gaussian.steps import Link, to_state
+from asor_jax.gaussian.system import Marginals
 
 
 def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
@@ -26,8 +26,8 @@ def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
             here = _chain(later, link)._replace(gain=end.gain)
             return here, (here.shift, here.cov)
 
-        mean, cov = in_one_kernel(lambda: lax.scan(step, end, links, reverse=True)[1])
-    return vmap_in_kernel(_marginal)(predicted, mean, cov)
+        mean, cov = fused(lambda: lax.scan(step, end, links, reverse=True)[1])
+    return fused_vmap(_marginal)(predicted, mean, cov)
 
 
 def _marginal(

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..cpu.kernel import in_one_kernel
-from .linalg import condition, diagonal, matmul, wrap
-from .sigma_points import Regression
-from .steps import Link, accumulate, predict, to_state
-from .system import Comparison, Marginals, Rows, System
+from asor_jax.backend import fused, matmul
+from asor_jax.gaussian.linalg import condition, diagonal, wrap
+from asor_jax.gaussian.sigma_points import Regression
+from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
+from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
 
 # (a row's innovations, the row, its slice of `given`) -> each reading's precision and force
 Weigh = Callable[
@@ -56,7 +56,7 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
             Filtered(predicted, link, innovations.residual, innovations.spread, log_gain),
         )
 
-    return in_one_kernel(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
+    return fused(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
 
 
 def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cpu.kernel import vmap_in_kernel
-from .linalg import condition, invert_lower, matmul, wrap
-from .sigma_points import Regression, rounded_factor
-from .steps import Link, accumulate, predict, to_state
-from .system import Marginals, Rows, System
+from asor_jax.backend import fused_vmap, matmul
+from asor_jax.gaussian.linalg import condition, invert_lower, wrap
+from asor_jax.gaussian.sigma_points import Regression, rounded_factor
+from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
+from asor_jax.gaussian.system import Marginals, Rows, System
 
 
 class LinearRows(NamedTuple):
@@ -56,7 +56,7 @@ def linearize(
         )
 
     next_means = jnp.roll(around.mean, -1, axis=0)
-    rows = vmap_in_kernel(one_row)(around, next_means, system.rows, predicted, precision, force)
+    rows = fused_vmap(one_row)(around, next_means, system.rows, predicted, precision, force)
     offset = wrap(system.prior.mean - around.mean[0], system.angular_state)
     return Marginals(offset, system.prior.factor), rows
 

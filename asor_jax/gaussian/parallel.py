@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .linalg import matmul, square, triangularize
-from .linear import LinearRows, step, update
-from .steps import Link, to_state
-from .system import Marginals
+from asor_jax.backend import matmul
+from asor_jax.gaussian.linalg import square, triangularize
+from asor_jax.gaussian.linear import LinearRows, step, update
+from asor_jax.gaussian.steps import Link, to_state
+from asor_jax.gaussian.system import Marginals
 
 
 def forward_parallel(prior: Marginals, rows: LinearRows) -> tuple[Marginals, Link]:

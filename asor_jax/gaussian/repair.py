@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..checks import bounded
+from asor_jax.checks import bounded
 
 
 def nearest_positive_definite(matrix: Any, floor: Any = None) -> Float[Array, "*batch n n"]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from ..checks import check_range
-from ..cpu.kernel import vmap_in_kernel
-from .linalg import sum_rows, wrap
+from asor_jax.backend import fused_vmap, sum_rows
+from asor_jax.checks import check_range
+from asor_jax.gaussian.linalg import wrap
 
 
 class Unscented(eqx.Module):
@@ -81,7 +81,7 @@ def regress(
     rule: Unscented,
     angular: Bool[Array, " out"] | None,
 ) -> Regression:
-    outputs = vmap_in_kernel(function)(spread_points(mean, factor, rule))
+    outputs = fused_vmap(function)(spread_points(mean, factor, rule))
     return regress_outputs(outputs, len(mean), rule, angular)
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .linalg import matmul, square, triangularize
-from .system import Marginals
+from asor_jax.backend import matmul
+from asor_jax.gaussian.linalg import square, triangularize
+from asor_jax.gaussian.system import Marginals
 
 _SENSOR_BLOCK = 256
 
@@ -31,8 +32,6 @@ def accumulate(
 ) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
     """The serial filter's sums over sensors, Σ precision·YᵀY and Σ force·Y, a block at a time."""
     k, m = slopes.shape
-    if m <= _SENSOR_BLOCK:
-        return matmul(slopes * precision, slopes.T), matmul(slopes, force)
     blocks = -(-m // _SENSOR_BLOCK)
     size = -(-m // blocks)
 
@@ -41,8 +40,12 @@ def accumulate(
         return jnp.moveaxis(padded.reshape(*table.shape[:-1], blocks, size), -2, 0)
 
     def add_block(sums: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
-        information, pull = accumulate(*block)
-        return (sums[0] + information, sums[1] + pull), None
+        slopes, precision, force = block
+        information, pull = sums
+        return (
+            information + matmul(slopes * precision, slopes.T),
+            pull + matmul(slopes, force),
+        ), None
 
     zeros = jnp.zeros((k, k), slopes.dtype), jnp.zeros(k, slopes.dtype)
     return lax.scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]

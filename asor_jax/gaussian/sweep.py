@@ -3,12 +3,12 @@
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..cpu.kernel import in_one_kernel
-from . import linear
-from .backward import backward
-from .forward import forward
-from .parallel import forward_parallel
-from .system import Comparison, Marginals, System
+from asor_jax.backend import fused
+from asor_jax.gaussian import linear
+from asor_jax.gaussian.backward import backward
+from asor_jax.gaussian.forward import forward
+from asor_jax.gaussian.parallel import forward_parallel
+from asor_jax.gaussian.system import Comparison, Marginals, System
 
 
 def sweep(
@@ -38,6 +38,6 @@ def sweep(
     if parallel:
         predicted, links = forward_parallel(prior, rows)
     else:
-        predicted, links = in_one_kernel(lambda: lax.scan(linear.step, prior, rows)[1])
+        predicted, links = fused(lambda: lax.scan(linear.step, prior, rows)[1])
     change = backward(predicted, links, parallel)
     return Marginals(last.mean + change.mean, change.factor)

@@ -8,9 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..cpu.kernel import vmap_in_kernel
-from .linalg import square, wrap
-from .sigma_points import Regression, Unscented, regress, regress_outputs, spread_points
+from asor_jax.backend import fused_vmap
+from asor_jax.gaussian.linalg import square, wrap
+from asor_jax.gaussian.sigma_points import (
+    Regression,
+    Unscented,
+    regress,
+    regress_outputs,
+    spread_points,
+)
 
 
 class Marginals(NamedTuple):
@@ -74,14 +80,14 @@ class System(eqx.Module):
 
     def compare(self, state: Marginals, row: Rows) -> Comparison:
         """Regress h on one row's Gaussian, and set the row's readings against it."""
-        outputs = vmap_in_kernel(lambda x: self.measurement(x, row.inputs))(self._points(state))
+        outputs = fused_vmap(lambda x: self.measurement(x, row.inputs))(self._points(state))
         return self._against(outputs, row)
 
     def compare_all(self, path: Marginals) -> Comparison:
         """`compare` for every row. h meets all its points at once, and so may use every core."""
         at_points = jax.vmap(self.measurement, (0, None))
-        outputs = jax.vmap(at_points)(vmap_in_kernel(self._points)(path), self.rows.inputs)
-        return vmap_in_kernel(self._against)(outputs, self.rows)
+        outputs = jax.vmap(at_points)(fused_vmap(self._points)(path), self.rows.inputs)
+        return fused_vmap(self._against)(outputs, self.rows)
 
     def _points(self, state: Marginals) -> Float[Array, "point state"]:
         return spread_points(state.mean, state.factor[:, : self.watched], self.rule)

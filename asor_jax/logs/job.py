@@ -8,18 +8,18 @@ import pandas as pd
 from jaxtyping import Float
 
 import asor_jax
-from asor_jax.logs.anchors import Anchors, read_anchors
 from asor_jax.logs.choices import METHODS, MOTIONS
-from asor_jax.logs.headers import parse_columns
 from asor_jax.logs.problems import LogError, check_choice, warn
-from asor_jax.logs.range_log import RangeLog, read_log
-from asor_jax.logs.sources import Source
-from asor_jax.logs.space import Space, choose_space
+from asor_jax.logs.reading.anchors import Anchors, read_anchors
+from asor_jax.logs.reading.headers import parse_columns
+from asor_jax.logs.reading.range_log import RangeLog, read_log
+from asor_jax.logs.reading.sources import Source
+from asor_jax.logs.reading.truth import Truth, read_truth
 from asor_jax.logs.track import Track
-from asor_jax.logs.truth import Truth, read_truth
+from asor_jax.logs.tracking.space import Space, choose_space
 
 if TYPE_CHECKING:
-    from asor_jax.logs.tracker import Path
+    from asor_jax.logs.tracking.tracker import Path
     from asor_jax.outliers.method import Method
 
 _LARGEST = 1e12  # Of an option's value, so that its square and cube keep clear of overflow.
@@ -90,8 +90,8 @@ def smooth_log(
     # Imported only now, so that bad input is refused without waiting for JAX.
     import jax
 
-    from asor_jax.logs.tracker import follow
-    from asor_jax.options import as_method
+    from asor_jax.logs.tracking.tracker import follow
+    from asor_jax.smoothing.options import as_method
 
     with jax.enable_x64(True):
         path = follow(

@@ -64,7 +64,7 @@ class Track:
 
     def plot(self) -> "Figure":
         """The track from above, and the ranges over time with the rejected ones marked."""
-        from asor_jax.logs.drawing import draw  # Matplotlib is slow to import.
+        from asor_jax.logs.writing.drawing import draw  # Matplotlib is slow to import.
 
         return draw(self)
 

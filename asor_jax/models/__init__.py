@@ -1,10 +1,15 @@
 """Ready motion and sensor models, a simulator, and the paper's scenario."""
 
-from .motion import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, RandomWalk
-from .paper import PaperScenario
-from .sensors import Bearing, Position, Range, RangeDifference, Stack
-from .simulation import Simulation, simulate
-from .tracking import tracking_model
+from asor_jax.models.motion import (
+    ConstantAcceleration,
+    ConstantVelocity,
+    CoordinatedTurn,
+    RandomWalk,
+)
+from asor_jax.models.paper import PaperScenario
+from asor_jax.models.sensors import Bearing, Position, Range, RangeDifference, Stack
+from asor_jax.models.simulation import Simulation, simulate
+from asor_jax.models.tracking import tracking_model
 
 __all__ = [
     "Bearing",

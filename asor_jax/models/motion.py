@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..checks import bounded, check_count, check_shape
+from asor_jax.checks import bounded, check_count, check_shape
 
 
 class Motion(eqx.Module):

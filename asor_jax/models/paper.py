@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..checks import check_count, float_array
-from ..gaussian.linalg import cholesky, square
-from ..gaussian.sigma_points import Unscented, regress
-from ..model import Model
-from .motion import CoordinatedTurn
-from .sensors import Bearing, Range, Stack
-from .simulation import Simulation, simulate
-from .tracking import tracking_model
+from asor_jax.checks import check_count, float_array
+from asor_jax.gaussian.linalg import cholesky, square
+from asor_jax.gaussian.sigma_points import Unscented, regress
+from asor_jax.model import Model
+from asor_jax.models.motion import CoordinatedTurn
+from asor_jax.models.sensors import Bearing, Range, Stack
+from asor_jax.models.simulation import Simulation, simulate
+from asor_jax.models.tracking import tracking_model
 
 
 class PaperScenario(eqx.Module):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..checks import bounded, check_count, check_shape
-from ..cpu.arctan import arctan2
-from ..gaussian.linalg import safe_sqrt
+from asor_jax.backend import arctan2
+from asor_jax.checks import bounded, check_count, check_shape
+from asor_jax.gaussian.linalg import safe_sqrt
 
 
 class Sensor(eqx.Module):

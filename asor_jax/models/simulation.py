@@ -9,12 +9,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ..checks import bounded, check_count, is_traced
-from ..gaussian.linalg import matmul, wrap
-from ..gaussian.sigma_points import Unscented
-from ..gaussian.system import Rows
-from ..model import Model, check_model
-from ..prepare import as_inputs, build_system, check_steps, sensor_count, working_dtype
+from asor_jax.backend import matmul
+from asor_jax.checks import bounded, check_count, is_traced
+from asor_jax.gaussian.linalg import wrap
+from asor_jax.gaussian.sigma_points import Unscented
+from asor_jax.gaussian.system import Rows
+from asor_jax.model import Model, check_model
+from asor_jax.smoothing.prepare import (
+    as_inputs,
+    build_system,
+    check_steps,
+    sensor_count,
+    working_dtype,
+)
 
 
 class Simulation(NamedTuple):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..checks import bounded, check_shape, float_array
-from ..model import Model
-from .motion import Motion
-from .sensors import Sensor
+from asor_jax.checks import bounded, check_shape, float_array
+from asor_jax.model import Model
+from asor_jax.models.motion import Motion
+from asor_jax.models.sensors import Sensor
 
 
 def tracking_model(

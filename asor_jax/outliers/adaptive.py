@@ -6,9 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .method import Method, Residuals, State, Table, Weights, sensor_weights
-from .mixture import FIRST_RATE, FIRST_SCALE, HOPELESS, evidence_for_good, outlier_scale
-from .rates import outlier_rates
+from asor_jax.outliers.method import Method, Residuals, State, Table, Weights, sensor_weights
+from asor_jax.outliers.mixture import (
+    FIRST_RATE,
+    FIRST_SCALE,
+    HOPELESS,
+    evidence_for_good,
+    outlier_scale,
+)
+from asor_jax.outliers.rates import outlier_rates
 
 # A reading is never credited with more than this share of what is known about its own value, so
 # leaving it out cannot blow up its residual.

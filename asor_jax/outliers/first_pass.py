@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..checks import check_choice, float_array
-from .method import Method, Residuals, hyperparameter, sensor_weights
+from asor_jax.checks import check_choice, float_array
+from asor_jax.outliers.method import Method, Residuals, hyperparameter, sensor_weights
 
 _DEFAULT_C = {"sensor": 3.0, "imq": 5.0, "ones": 3.0}
 

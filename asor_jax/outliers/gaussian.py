@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .method import Method, Residuals, State, Weights, rejection
+from asor_jax.outliers.method import Method, Residuals, State, Weights, rejection
 
 
 class Gaussian(Method):

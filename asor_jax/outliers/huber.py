@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..checks import float_array
-from .first_pass import MethodWithFirstPass
-from .method import Residuals, State, Weights, hyperparameter, rejection
+from asor_jax.checks import float_array
+from asor_jax.outliers.first_pass import MethodWithFirstPass
+from asor_jax.outliers.method import Residuals, State, Weights, hyperparameter, rejection
 
 
 class Huber(MethodWithFirstPass):

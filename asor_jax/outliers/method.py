@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..checks import bounded
+from asor_jax.checks import bounded
 
 State = dict[str, Float[Array, "..."]]
 Table = Float[Array, "time sensor"]

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .method import Table
-from .mixture import outlier_rate
+from asor_jax.outliers.method import Table
+from asor_jax.outliers.mixture import outlier_rate
 
 _MOST_CORRELATION = 0.9
 _LEAST_RATE = 1e-4

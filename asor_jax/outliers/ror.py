@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..checks import float_array
-from .first_pass import MethodWithFirstPass
-from .method import Residuals, State, Weights, hyperparameter, rejection
+from asor_jax.checks import float_array
+from asor_jax.outliers.first_pass import MethodWithFirstPass
+from asor_jax.outliers.method import Residuals, State, Weights, hyperparameter, rejection
 
 
 class ROR(MethodWithFirstPass):

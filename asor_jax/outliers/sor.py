@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
-from ..checks import float_array
-from .first_pass import MethodWithFirstPass
-from .method import Residuals, State, Weights, hyperparameter
+from asor_jax.checks import float_array
+from asor_jax.outliers.first_pass import MethodWithFirstPass
+from asor_jax.outliers.method import Residuals, State, Weights, hyperparameter
 
 
 class SOR(MethodWithFirstPass):

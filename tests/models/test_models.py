@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import asor_jax as asor
 from asor_jax import models
-from asor_jax.cpu.arctan import arctan2
+from asor_jax.backend.arctan import arctan2
 from tests import dense
 from tests.problems import assert_same, draw, walk
 

@@ -1,0 +1,8 @@
+"""All that depends on the device or on a release of JAX. None of it changes a result."""
+
+from asor_jax.backend.arctan import arctan2
+from asor_jax.backend.kernel import fused, fused_vmap
+from asor_jax.backend.products import matmul, sum_rows
+from asor_jax.backend.programs import streamline
+
+__all__ = ["arctan2", "fused", "fused_vmap", "matmul", "streamline", "sum_rows"]

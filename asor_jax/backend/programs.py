@@ -1,0 +1,57 @@
+"""Read h's program, to spare the sweeps work that cannot change its value."""
+
+from collections.abc import Callable
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import Array, Float, PyTree
+
+from asor_jax.backend.arctan import arctan2
+
+Measurement = Callable[[Float[Array, " state"], PyTree], Float[Array, " sensor"]]
+
+
+def streamline(
+    measurement: Measurement, state: Float[Array, " state"], inputs: PyTree
+) -> tuple[Measurement, int]:
+    """h with an atan2 that a CPU can vectorise, and how many leading states it reads at most."""
+    traced = jax.make_jaxpr(measurement)(state, inputs)
+    program, watched = traced.jaxpr, max(_states_read(traced.jaxpr, len(state)), 1)
+    if jax.default_backend() != "cpu" or not any(map(_is_atan2, program.eqns)):
+        return measurement, watched
+    program = program.replace(eqns=[_with_our_atan2(equation) for equation in program.eqns])
+
+    def faster(state: Float[Array, " state"], inputs: PyTree) -> Float[Array, " sensor"]:
+        return jax.core.eval_jaxpr(program, traced.consts, state, *jax.tree.leaves(inputs))[0]
+
+    return faster, watched
+
+
+def _states_read(program: Jaxpr, n: int) -> int:
+    """Only slices and unpacking are understood. Any other use counts as reading every state."""
+    state = program.invars[0]
+    needed = {id(result) for result in program.outvars}
+    count = n if id(state) in needed else 0
+    for equation in reversed(program.eqns):
+        used = [index for index, out in enumerate(equation.outvars) if id(out) in needed]
+        if not used and not equation.effects:
+            continue
+        needed |= {id(operand) for operand in equation.invars}
+        if all(operand is not state for operand in equation.invars):
+            continue
+        if equation.primitive.name == "slice":
+            count = max(count, equation.params["limit_indices"][0])
+        else:
+            count = max(count, used[-1] + 1) if equation.primitive.name == "unstack" else n
+    return count
+
+
+def _is_atan2(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "atan2" and equation.outvars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
+
+
+def _with_our_atan2(equation: JaxprEqn) -> JaxprEqn:
+    if not _is_atan2(equation):
+        return equation
+    (call,) = jax.make_jaxpr(jax.jit(arctan2))(*(each.aval for each in equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)

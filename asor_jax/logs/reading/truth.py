@@ -1,0 +1,87 @@
+"""Read a true path, to compare a track with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from asor_jax.logs.problems import LogError, listed, quoted, warn
+from asor_jax.logs.reading.headers import NANOSECONDS, matching_columns
+from asor_jax.logs.reading.positions import find_axes, has_axes, read_positions
+from asor_jax.logs.reading.range_log import RangeLog
+from asor_jax.logs.reading.sources import Source, open_table
+from asor_jax.logs.reading.times import joined, read_times, time_columns
+
+_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A path with one position for each distinct time, in order.
+
+    Attributes:
+        seconds: On the log's clock, so negative before the log begins.
+        positions: In metres if they had a unit, and otherwise as written.
+    """
+
+    seconds: Float[np.ndarray, " time"]
+    positions: Float[np.ndarray, "time axis"]
+
+
+def read_truth(
+    source: Source,
+    log: RangeLog,
+    *,
+    truth_unit: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+) -> Truth:
+    """Read a file or a data frame with the columns `time,x,y[,z]`. See docs/log-files.md."""
+    with open_table(source, "truth", _is_header, encoding=encoding, sheet=sheet) as table:
+        axes = find_axes(table, "time,x,y or time,x,y,z")
+        times = time_columns(table, None)
+        if not times:
+            raise LogError(f"{table.where()}: no time among {listed(table.header)}; head it 'time'")
+        columns = table.columns([*axes, *times])
+    positions, _ = read_positions(columns[: len(axes)], truth_unit, "--truth-unit", decimal)
+    time = joined(columns[len(axes) :])
+    known = np.isfinite(positions).all(axis=1)
+    if not known.any():
+        raise LogError(f"{table.where()}: no row has a whole position; is this the right file?")
+    if not known.all():
+        where = table.where(time.lines[~known][0])
+        warn(f"{where}: rows without a whole position were left out ({np.sum(~known):,} in all)")
+    time, positions = time[known], positions[known]
+
+    timeline = read_times(
+        [time],
+        time_unit=None,
+        decimal=decimal,
+        date_order=date_order,
+        usual_unit=log.time_unit if log.time_unit in NANOSECONDS else "s",
+    )
+    seconds = timeline.seconds_since(log.origin)
+    if "clock" in (timeline.unit, log.time_unit):  # Without dates, the nearest day is meant.
+        seconds -= _DAY * round((np.median(seconds) - np.median(log.seconds)) / _DAY)
+    if seconds[0] > log.seconds[-1] or seconds[-1] < 0:
+        raise LogError(
+            f"{table.where(time.lines[0])}: times from {quoted(str(timeline.written[0]))} do not "
+            f"overlap the log's, from {quoted(str(log.times[0]))}; use the log's clock, and check "
+            "the header's unit or --date-order"
+        )
+    span = seconds[-1] - seconds[0]
+    if span and log.seconds[-1] and not 0.01 < span / log.seconds[-1] < 100:
+        warn(
+            f"{table.where()}: the truth spans {span:.3g} s and the log {log.seconds[-1]:.3g} s; "
+            "if their units differ, give the truth's in its header, as in 'time (ms)'"
+        )
+    total = np.zeros((len(seconds), positions.shape[1]))
+    np.add.at(total, timeline.index, positions)
+    return Truth(seconds, total / np.bincount(timeline.index)[:, None])
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    return has_axes(cells) and bool(matching_columns(cells, "time", {}))

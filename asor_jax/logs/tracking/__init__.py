@@ -1,0 +1,1 @@
+"""From a log's arrays to a path."""

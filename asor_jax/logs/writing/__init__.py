@@ -1,0 +1,1 @@
+"""From a track to files, a summary and a picture."""

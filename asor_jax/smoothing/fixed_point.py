@@ -1,0 +1,90 @@
+"""Iterate to convergence, and differentiate the result."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from asor_jax.smoothing.implicit import as_fixed_point
+from asor_jax.smoothing.trees import choose
+
+State = TypeVar("State")
+
+
+class Progress(NamedTuple, Generic[State]):
+    state: State
+    iterations: Int[Array, ""]
+    change: Float[Array, ""]  # how far the last step moved
+
+
+def repeat(
+    unfinished: Callable[[State], Array],
+    step: Callable[[State], State],
+    start: State,
+    limit: int,
+    unrolled: bool,
+) -> State:
+    """A `lax.while_loop` that ends within `limit` steps; if `unrolled`, one with a gradient.
+
+    The unrolled form stores one state a step, and recomputes the rest on the way back.
+    """
+    if not unrolled:
+        return lax.while_loop(unfinished, step, start)
+
+    @jax.checkpoint
+    def maybe_step(state: State, _: None) -> tuple[State, None]:
+        active = unfinished(state)
+        # One predicate for a whole batch keeps this a branch under vmap, so finished work is free.
+        stepped = lax.cond(eqxi.unvmap_any(active), step, lambda same: same, state)
+        return choose(active, stepped, state), None
+
+    return lax.scan(maybe_step, start, length=limit)[0]
+
+
+def fixed_point(
+    start: Callable[[], tuple[State, Float[Array, ""]]],
+    step: Callable[[State], State],
+    distance: Callable[[State, State], Float[Array, ""]],
+    tol: Float[Array, ""],
+    max_iters: int,
+    unrolled: bool,
+) -> Progress[State]:
+    """Apply `step` until it moves less than `tol`. `start` counts as the first iteration.
+
+    `start` returns the first state and how far it may be from the end. Derivatives reach whatever
+    the functions close over: through every step if `unrolled`, and otherwise by the implicit
+    function theorem, which needs the last state alone.
+    """
+    first = eqx.filter_closure_convert(start)
+    step = eqx.filter_closure_convert(step, jax.eval_shape(first)[0])
+    implicit = not unrolled and max_iters > 1
+    run_first, run_step = _without_gradient((first, step)) if implicit else (first, step)
+
+    def advance(progress: Progress[State]) -> Progress[State]:
+        state = run_step(progress.state)
+        change = lax.stop_gradient(distance(state, progress.state))
+        return Progress(state, progress.iterations + 1, change)
+
+    state, change = run_first()
+    progress = Progress(state, jnp.ones((), jnp.int32), change)
+    if max_iters > 1:
+        progress = repeat(
+            lambda progress: (progress.change >= tol) & (progress.iterations < max_iters),
+            advance,
+            progress,
+            max_iters - 1,
+            unrolled,
+        )
+    if implicit:
+        return progress._replace(state=as_fixed_point(step, progress.state, tol, max_iters))
+    return progress
+
+
+def _without_gradient(tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), rest)

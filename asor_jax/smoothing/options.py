@@ -1,0 +1,72 @@
+"""The smoother's options, checked and with their defaults filled in."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from asor_jax.checks import bounded, check_choice, check_count, check_shape, is_traced
+from asor_jax.gaussian.sigma_points import Unscented
+from asor_jax.outliers.adaptive import Adaptive
+from asor_jax.outliers.method import Method, bounds, check_hyperparameters
+from asor_jax.smoothing.prepare import as_rule
+
+DEFAULT_TOL = 0.01
+DEFAULT_MAX_ITERS = 100
+
+
+class Options(eqx.Module):
+    tol: Float[Array, ""]
+    rule: Unscented
+    linearize: str = eqx.field(static=True)
+    max_iters: int = eqx.field(static=True)
+    unrolled: bool = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True)
+    one_sweep_is_final: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        method: Method,
+        linearize: str | None = None,
+        sigma_points: Unscented | str = "unscented",
+        tol: Any = DEFAULT_TOL,
+        max_iters: int = DEFAULT_MAX_ITERS,
+        gradient: str = "implicit",
+        parallel: bool = False,
+    ) -> None:
+        self.linearize = method.linearize if linearize is None else linearize
+        check_choice("linearize", self.linearize, ("filter", "posterior"))
+        check_choice("gradient", gradient, ("implicit", "unrolled"))
+        check_count("max_iters", max_iters)
+        if parallel not in (True, False):
+            raise ValueError(f"parallel must be True or False, got {parallel!r}.")
+        self.tol = bounded("tol", tol, 0, closed=True)
+        check_shape("tol", self.tol.shape, {"a number": ()})
+        self.rule = as_rule(sigma_points)
+        self.unrolled = gradient == "unrolled"
+        self.parallel = bool(parallel)
+        self.one_sweep_is_final = self.linearize == "filter" and not method.reweighs
+        no_loop = self.one_sweep_is_final and not is_traced(tol) and float(tol) > 0
+        self.max_iters = 1 if no_loop else int(max_iters)
+
+
+def as_method(method: Method | None) -> Method:
+    if method is None:
+        return Adaptive()
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be None or an instance such as ASOR(), got {method!r}.")
+    check_hyperparameters(method)
+    return method
+
+
+def cast_method(method: Method, dtype: DTypeLike) -> Method:
+    """One run's method, with its numbers in the working type."""
+    for name in bounds(method):
+        label = f"{type(method).__name__}'s {name} (smooth_batch takes one a run)"
+        check_shape(label, jnp.shape(getattr(method, name)), {"a number": ()})
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method
+    )

@@ -1,0 +1,191 @@
+"""Check a model against its recording, and lay the two out for the sweeps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree, Shaped
+
+from asor_jax.backend import fused_vmap, streamline
+from asor_jax.checks import (
+    check_choice,
+    check_covariance,
+    check_shape,
+    is_traced,
+    real_array,
+)
+from asor_jax.gaussian.linalg import cholesky
+from asor_jax.gaussian.sigma_points import Cubature, Unscented, check_rule
+from asor_jax.gaussian.system import Marginals, Rows, System
+from asor_jax.model import Model, check_model
+
+_RULES = {"unscented": Unscented(), "cubature": Cubature()}
+_MANY_TURNS = 100.0  # radians
+
+
+def as_rule(sigma_points: Unscented | str) -> Unscented:
+    if isinstance(sigma_points, Unscented):
+        return sigma_points
+    check_choice("sigma_points, unless Unscented(...) or Cubature(),", sigma_points, _RULES)
+    return _RULES[sigma_points]
+
+
+def as_inputs(inputs: Any) -> PyTree:
+    """A pytree of arrays, in which a list of numbers is one array rather than many leaves."""
+
+    def is_table(node: Any) -> bool:
+        if not isinstance(node, list | tuple) or not node:
+            return False
+        return is_table(node[0]) or isinstance(node[0], int | float | np.number)
+
+    return jax.tree.map(lambda leaf: real_array("inputs", leaf), inputs, is_leaf=is_table)
+
+
+def as_recording(model: Model, measurements: Any, inputs: Any) -> tuple[Any, PyTree]:
+    """The recording as arrays, after every check that needs concrete values."""
+    check_model(model)
+    measurements, inputs = real_array("measurements", measurements), as_inputs(inputs)
+    if measurements.ndim != 2 or not measurements.size:
+        raise ValueError(
+            "measurements must have shape (T, m), with at least one row and one sensor, got "
+            f"{measurements.shape}. One sensor is (T, 1); for many runs use smooth_batch."
+        )
+    check_steps(model, inputs)
+    return measurements, inputs
+
+
+def check_steps(model: Model, inputs: PyTree) -> None:
+    """The values of a Q that is a function of the inputs."""
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
+    if len(lengths) > 1 or lengths & {(), (0,)}:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(inputs)]
+        raise ValueError(f"inputs must have T rows in every array, got shapes {shapes}.")
+    if callable(model.dynamics_cov) and lengths and not is_traced((model, inputs)):
+        covs = eqx.filter_jit(_dynamics_covs)(model, inputs)
+        check_covariance("dynamics_cov(inputs)", covs, first_row=1)
+
+
+def working_dtype(model: Model, *arrays: Shaped[Array, "..."]) -> DTypeLike:
+    """The widest of the prior's and the data's floating types, and at least float32."""
+    given = (model.initial_mean, model.initial_cov, *arrays)
+    floats = [array for array in given if jnp.issubdtype(jnp.result_type(array), jnp.floating)]
+    return jnp.promote_types(jnp.result_type(*floats), jnp.float32)
+
+
+def sensor_count(model: Model, inputs: PyTree) -> int:
+    shape = _output_shape("measurement", model.measurement, model.initial_mean, inputs)
+    if len(shape) != 1:
+        raise ValueError(f"measurement must return shape (m,), one entry a sensor, got {shape}.")
+    return shape[0]
+
+
+def build_system(
+    model: Model, measurements: Shaped[Array, "time sensor"], inputs: PyTree, rule: Unscented
+) -> System:
+    _check_shapes(model, measurements.shape, inputs)
+    dtype = working_dtype(model, measurements)
+    T, n = len(measurements), len(model.initial_mean)
+    check_rule(rule, n, dtype)
+
+    def next_rows(table: Array) -> Array:
+        return jnp.concatenate([table[1:], table[-1:]])
+
+    def with_inputs(function: Callable) -> Callable:
+        return lambda x, u: jnp.asarray(function(x) if inputs is None else function(x, u), dtype)
+
+    Q = _dynamics_covs(model, inputs) if callable(model.dynamics_cov) else model.dynamics_cov
+    steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(n, dtype=dtype)[None]])
+    # One call for all, since each costs compile time.
+    covs = jnp.concatenate([model.initial_cov[None], steps], dtype=dtype)
+    factors = fused_vmap(cholesky)(covs)
+    readings = measurements.astype(dtype)
+    seen = jnp.isfinite(readings)
+    readings = jnp.where(seen, readings, 0)
+    if model.angular is not None:
+        # An exact remainder, once: `wrap` would leave a huge angle with a huge rounding error.
+        angles = jax.lax.stop_gradient(jnp.where(model.angular, readings, 0))
+        huge = eqxi.unvmap_any(jnp.abs(angles).max() > _MANY_TURNS)
+        turned = jax.lax.cond(huge, _remainder, lambda same: same, angles)
+        readings = turned + (readings - angles)
+    mean, first_inputs = model.initial_mean.astype(dtype), jax.tree.map(lambda u: u[0], inputs)
+    measurement, watched = streamline(with_inputs(model.measurement), mean, first_inputs)
+    return System(
+        prior=Marginals(mean, factors[0]),
+        rows=Rows(
+            readings=readings,
+            seen=seen,
+            noise_std=jnp.broadcast_to(
+                jnp.sqrt(jnp.asarray(model.measurement_var, dtype)), readings.shape
+            ),
+            inputs=inputs,
+            next_inputs=jax.tree.map(next_rows, inputs),
+            next_noise_factor=jnp.broadcast_to(factors[1:], (T, n, n)),
+        ),
+        dynamics=with_inputs(model.dynamics),
+        measurement=measurement,
+        angular=model.angular,
+        angular_state=model.angular_state,
+        rule=rule,
+        watched=watched,
+    )
+
+
+def _remainder(angles: Float[Array, "time sensor"]) -> Float[Array, "time sensor"]:
+    return jnp.where(jnp.abs(angles) > _MANY_TURNS, jnp.fmod(angles, 2 * jnp.pi), angles)
+
+
+def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
+    T, m, n = shape[0], sensor_count(model, inputs), len(model.initial_mean)
+    if shape[1] != m:
+        advice = "It looks transposed: pass measurements.T." if m == T else "Make the two agree."
+        raise ValueError(
+            f"measurements has shape {shape}, but the model's measurement function returns "
+            f"{m} values, so (T, m) = (T, {m}) was expected. {advice}"
+        )
+    for leaf in jax.tree.leaves(inputs):
+        if len(leaf) != T:
+            raise ValueError(
+                f"inputs must have T = {T} rows, as measurements has, got shape {leaf.shape}. "
+                "Row k describes the step into row k, so the first step is a placeholder."
+            )
+    moved = _output_shape("dynamics", model.dynamics, model.initial_mean, inputs)
+    check_shape("The output of dynamics", moved, {"(n,)": (n,)})
+    if not callable(model.dynamics_cov):
+        forms = {"(n, n)": (n, n), "(T, n, n)": (T, n, n)}
+        check_shape("dynamics_cov", model.dynamics_cov.shape, forms)
+    elif inputs is None:
+        raise ValueError("dynamics_cov is a function of a row's inputs, so pass inputs=...")
+    variances = {"a number": (), "(m,)": (m,), "(T, m)": (T, m)}
+    check_shape("measurement_var", jnp.shape(model.measurement_var), variances)
+    if model.angular is not None:
+        check_shape("angular", model.angular.shape, {"(m,)": (m,)})
+
+
+def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time state state"]:
+    n = len(model.initial_mean)
+    with jax.default_matmul_precision("highest"):
+        covs = jax.vmap(lambda u: jnp.asarray(model.dynamics_cov(u)))(inputs)  # type: ignore[operator]
+    check_shape("The output of dynamics_cov", covs.shape[1:], {"(n, n)": (n, n)})
+    return covs
+
+
+def _output_shape(
+    name: str, function: Callable, state: Float[Array, " state"], inputs: PyTree
+) -> tuple[int, ...]:
+    rows = () if inputs is None else (jax.tree.map(lambda leaf: leaf[0], inputs),)
+    try:
+        return jax.eval_shape(
+            lambda *arguments: jnp.asarray(function(*arguments)), state, *rows
+        ).shape
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error, jax.errors.JAXTypeError):
+            raise
+        form = "(x, u), as inputs were given" if rows else "(x), as no inputs were given"
+        raise ValueError(
+            f"{name} failed when called as {name}{form}, with x of shape {state.shape}: {error}"
+        ) from error

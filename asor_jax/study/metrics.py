@@ -1,0 +1,72 @@
+"""How close an estimate is to the true path, and whether its uncertainty is honest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from asor_jax.checks import float_array, mask_array
+from asor_jax.gaussian.linalg import safe_sqrt, squared_distance, wrap
+from asor_jax.posterior import Posterior
+
+
+def rmse(
+    estimate: Posterior | Any,
+    truth: Any,
+    states: Sequence[int] | None = None,
+    *,
+    angular_state: Any = None,
+) -> Float[Array, "*run"]:
+    """The root of the mean over rows of the squared distance, one value a run.
+
+    Args:
+        estimate: a posterior, or its means, (..., T, n).
+        truth: (..., T, n), or just the columns in `states`.
+        states: the states to compare, such as a motion model's `position`. None is all.
+        angular_state: (n,) bool, the states whose errors wrap.
+    """
+    mean = estimate.mean if isinstance(estimate, Posterior) else float_array("estimate", estimate)
+    return safe_sqrt((errors(mean, truth, states, angular_state) ** 2).sum(-1).mean(-1))
+
+
+def nees(
+    posterior: Posterior,
+    truth: Any,
+    states: Sequence[int] | None = None,
+    *,
+    angular_state: Any = None,
+) -> Float[Array, "*run"]:
+    """The normalised estimation error squared, eᵀP⁻¹e, averaged over the rows.
+
+    An honest posterior scores the number of states compared. The arguments are those of `rmse`.
+    """
+    error, cov = errors(posterior.mean, truth, states, angular_state), posterior.cov
+    if states is not None:
+        cov = cov[..., list(states), :][..., list(states)]
+    return jnp.vectorize(squared_distance, signature="(n),(n,n)->()")(error, cov).mean(-1)
+
+
+def errors(
+    mean: Float[Array, "*run time state"],
+    truth: Any,
+    states: Sequence[int] | None,
+    angular_state: Any,
+) -> Float[Array, "*run time compared"]:
+    truth = float_array("truth", truth)
+    if mean.ndim < 2:
+        raise ValueError(f"estimate must have shape (..., T, n), got {mean.shape}.")
+    T, n = mean.shape[-2:]
+    columns = list(range(n) if states is None else states)
+    if not columns or not all(-n <= column < n for column in columns):
+        raise ValueError(f"states must be indices into the {n} states, got {states}.")
+    if truth.shape[-2:] not in ((T, n), (T, len(columns))):
+        raise ValueError(
+            f"truth must have shape (..., T, n) = (..., {T}, {n}), or one column for each entry of "
+            f"states; got {truth.shape} with states={states}."
+        )
+    if truth.shape[-1] == n:
+        truth = truth[..., columns]
+    if angular_state is not None:
+        angular_state = mask_array("angular_state", angular_state)[jnp.array(columns)]
+    return wrap(mean[..., columns] - truth, angular_state)
