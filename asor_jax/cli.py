@@ -19,6 +19,7 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _EXAMPLES = """\
 examples:
   asor-jax smooth log.csv --anchors anchors.csv --out track.csv --height 1.2
+  asor-jax smooth dwm1001.txt --out track.csv --height 1.2 --rate 10
   asor-jax smooth A1.csv A2.csv A3.csv --anchors anchors.csv --out track.csv \\
       --columns time=stamp,anchor=id,range=distance --truth rtk.csv --plot track.png
 """
@@ -62,7 +63,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _smooth(
-    logs: list[str], anchors: str, out: str, readings: str | None, plot: str | None, **options: Any
+    logs: list[str],
+    anchors: str | None,
+    out: str,
+    readings: str | None,
+    plot: str | None,
+    **options: Any,
 ) -> None:
     _require("pandas", "openpyxl", *(["matplotlib"] if plot else []))
     from asor_jax.logs import smooth_log
@@ -153,16 +159,17 @@ def _parser() -> _Parser:
     smooth = commands.add_parser(
         "smooth",
         help="turn a log of ranges into a track",
-        usage="%(prog)s LOG... --anchors FILE --out FILE [options]",
+        usage="%(prog)s LOG... [--anchors FILE] --out FILE [options]",
         description="Turn a log of ranges to anchors into a track. The start and the noise are\n"
-        "estimated from the log. Tables are text (such as CSV) or .xlsx.",
+        "estimated from the log. A log is a table (such as CSV or .xlsx), JSON, or a capture\n"
+        "of a DWM1001's shell or of a serial monitor.",
         epilog=_EXAMPLES,
         prog="asor-jax smooth",
     )
     smooth.set_defaults(run=_smooth)
     _add_files(smooth.add_argument_group("files").add_argument)
     _add_model(smooth.add_argument_group("the model (estimated unless given)").add_argument)
-    _add_reading(smooth.add_argument_group("how to read the tables (if in doubt)").add_argument)
+    _add_reading(smooth.add_argument_group("how to read the files (if in doubt)").add_argument)
 
     summary = "compare the methods on the paper's simulation"
     demo = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
@@ -176,9 +183,9 @@ def _add_files(add: Callable[..., object]) -> None:
         "logs",
         nargs="+",
         metavar="LOG",
-        help="time,anchor,range; or a time, then a column an anchor",
+        help="time,anchor,range; a column an anchor; or a kit's own lines",
     )
-    add("--anchors", required=True, metavar="FILE", help="id,x,y[,z]")
+    add("--anchors", metavar="FILE", help="id,x,y[,z]; optional if the log has their positions")
     add("--out", required=True, type=_file, metavar="FILE", help="write the track")
     add("--readings", type=_file, metavar="FILE", help="write residuals and outlier probabilities")
     add("--plot", type=_picture, metavar="FILE", help="draw the track and the rejected readings")
@@ -196,6 +203,8 @@ def _add_model(add: Callable[..., object]) -> None:
 
 def _add_reading(add: Callable[..., object]) -> None:
     add("--columns", metavar="ROLE=NAME,...", help="the headers of time, anchor, range or tag")
+    add("--names", metavar="NAME,...", help="a header for a log that has none: time,A1,A2,A3")
+    add("--rate", type=float, metavar="HZ", help="steps a second, for a log without times")
     add("--tag", metavar="ID", help="the tag to follow, in a log with several")
     add("--time-unit", choices=NANOSECONDS)
     for table in ("range", "anchor", "truth"):

@@ -10,11 +10,11 @@ from jaxtyping import Float
 import asor_jax
 from asor_jax.logs.choices import METHODS, MOTIONS
 from asor_jax.logs.problems import LogError, check_choice, warn
-from asor_jax.logs.reading.anchors import Anchors, read_anchors
-from asor_jax.logs.reading.headers import parse_columns
-from asor_jax.logs.reading.range_log import RangeLog, read_log
+from asor_jax.logs.reading.anchors import Anchors
+from asor_jax.logs.reading.range_log import RangeLog
+from asor_jax.logs.reading.recording import read_recording
 from asor_jax.logs.reading.sources import Source
-from asor_jax.logs.reading.truth import Truth, read_truth
+from asor_jax.logs.reading.truth import Truth
 from asor_jax.logs.track import Track
 from asor_jax.logs.tracking.space import Space, choose_space
 
@@ -27,7 +27,7 @@ _LARGEST = 1e12  # Of an option's value, so that its square and cube keep clear 
 
 def smooth_log(
     logs: Source | Iterable[Source],
-    anchors: Source,
+    anchors: Source | None = None,
     *,
     height: float | None = None,
     truth: Source | None = None,
@@ -38,7 +38,9 @@ def smooth_log(
     start: Sequence[float] | None = None,
     progress: bool = False,
     columns: str | Mapping[str, str] | None = None,
+    names: str | Sequence[str] | None = None,
     tag: str | int | None = None,
+    rate: float | None = None,
     time_unit: str | None = None,
     range_unit: str | None = None,
     anchor_unit: str | None = None,
@@ -51,8 +53,8 @@ def smooth_log(
     """Find the track behind a log of ranges to anchors, in float64.
 
     Args:
-        logs: one or more files or data frames, long (`time,anchor,range`) or wide.
-        anchors: `id,x,y[,z]`.
+        logs: one or more files or data frames: tables, JSON, or what a kit printed.
+        anchors: `id,x,y[,z]`. None takes them from logs that hold their positions.
         height: the tag's z. None estimates it, if the anchors are not in one plane.
         truth: `time,x,y[,z]`, to compare the track with. It has no part in the estimate.
         method: how outliers are treated: a name such as "asor", or a `Method`.
@@ -75,16 +77,24 @@ def smooth_log(
     range_noise = _number("--range-noise", range_noise, 1 / _LARGEST)
     first = None if start is None else _point(start)
 
-    form: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    known = read_anchors(anchors, anchor_unit=anchor_unit, **form)
-    form["date_order"] = date_order
-    columns = parse_columns(columns) if isinstance(columns, str) else columns
-    log = read_log(
-        logs, known, columns=columns, time_unit=time_unit, range_unit=range_unit, tag=tag, **form
+    known, log, true_path = read_recording(
+        logs,
+        anchors,
+        truth,
+        columns=columns,
+        names=names,
+        tag=tag,
+        rate=_number("--rate", rate, 1 / _LARGEST),
+        time_unit=time_unit,
+        range_unit=range_unit,
+        anchor_unit=anchor_unit,
+        truth_unit=truth_unit,
+        decimal=decimal,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
     )
-    reference = None
-    if truth is not None:
-        reference = _at_times(read_truth(truth, log, truth_unit=truth_unit, **form), log)
+    reference = None if true_path is None else _at_times(true_path, log)
     space = choose_space(known.positions, known.positions[np.unique(log.anchor)], height, first)
 
     # Imported only now, so that bad input is refused without waiting for JAX.
@@ -187,4 +197,5 @@ def _report(
         range_noise=float(path.noise.range_std),
         unsettled=path.unsettled,
         truth=truth,
+        notes=log.notes,
     )

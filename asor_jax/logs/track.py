@@ -1,6 +1,7 @@
 """What comes of a log: the track, the verdict on each reading, and the summary's figures."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,6 +35,7 @@ class Track:
         range_noise: The standard deviation of a good reading.
         unsettled: The share of the log's windows in which the smoother did not converge.
         truth: The true x and y at each row's time; NaN outside the truth's span.
+        notes: How the log was read, by topic: what a step is, which lines were skipped.
     """
 
     table: pd.DataFrame
@@ -49,6 +51,7 @@ class Track:
     range_noise: float
     unsettled: float
     truth: Float[np.ndarray, "time 2"] | None
+    notes: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -78,6 +81,7 @@ class Track:
         lines = {
             "track": f"{len(self.table):,} times, {place}",
             "readings": f"{len(self.readings):,} used, {self.anchors['missing'].sum():,} missing",
+            **{topic: one_line(note) for topic, note in self.notes.items()},
             "rejected": f"{rejected:.1%} of those used",
             "by anchor": self._shares(),
             "range noise": f"{self.range_noise:.3g}",

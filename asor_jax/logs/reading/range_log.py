@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -34,6 +34,7 @@ class RangeLog:
         range: In the unit of the anchors' positions.
         missing: For each anchor, how many of its ranges were empty, not finite or not positive.
         origin: The first time, exactly, in whole seconds and attoseconds.
+        notes: For the summary, by topic: what a step is, which lines were skipped.
     """
 
     times: Shaped[np.ndarray, " time"]
@@ -44,6 +45,7 @@ class RangeLog:
     range: Float[np.ndarray, " reading"]
     missing: Int[np.ndarray, " anchor"]
     origin: tuple[int, int] = (0, 0)
+    notes: Mapping[str, str] = field(default_factory=dict)
 
 
 def read_log(
