@@ -1,15 +1,23 @@
+import gc
 import os
 
-import jax
 import pytest
 from hypothesis import settings
 
-from benchmarks import recordings
+from tests.compiler import compile_quickly
+
+compile_quickly()
+
+import jax  # noqa: E402
+
+from benchmarks import recordings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of objects that stay, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -27,8 +27,6 @@ def execute(path, **variables):
     stored = kinds_of_output(notebook)
     # The kernel picks its own back end, which puts the pictures in the notebook.
     env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    # Nearly all of a notebook's time is compilation.
-    env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}})
     assert kinds_of_output(client.execute(env=env | variables)) == stored
 

@@ -8,12 +8,14 @@ from pathlib import Path
 import pytest
 
 import asor_jax as asor
+from tests.compiler import users_environment
 
 ROOT = Path(__file__).parents[1]
 
 
-def run(code, folder):
-    done = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+def run(code, folder, env=None):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -28,7 +30,8 @@ import jax
 assert posterior.mean.dtype == "float32" and not jax.config.jax_enable_x64
 assert posterior.converged and asor.rmse(posterior, run.states, (0, 2)) < 0.3
 """
-    assert len(run(examples("README.md") + checks, tmp_path).splitlines()) == 1
+    printed = run(examples("README.md") + checks, tmp_path, users_environment())
+    assert len(printed.splitlines()) == 1
 
 
 @pytest.mark.parametrize("page", ["docs/guide.md", "docs/fitting.md"])

@@ -7,10 +7,16 @@ import pytest
 from jax import lax
 
 from asor_jax.backend.kernel import fused, kernels_help
+from tests.compiler import AS_FOR_USERS
 from tests.problems import assert_same
 
 RNG = np.random.default_rng(0)
 MATRIX, ROWS = 0.3 * RNG.standard_normal((3, 3)), RNG.standard_normal((6, 3))
+
+
+def jit(function):
+    """What XLA makes of a kernel depends on its options, so these tests use its defaults."""
+    return jax.jit(function, compiler_options=AS_FOR_USERS)
 
 
 def recur(matrix, rows):
@@ -58,7 +64,7 @@ TRANSFORMS = {
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_every_transformation_gives_what_it_gives_without_a_kernel(name):
-    ours, plain = (jax.jit(TRANSFORMS[name](f)) for f in (in_kernel(recur), recur))
+    ours, plain = jit(TRANSFORMS[name](in_kernel(recur))), jax.jit(TRANSFORMS[name](recur))
     assert is_one_kernel(ours.lower(MATRIX, ROWS).as_text()) == kernels_help()
     assert_same(ours(MATRIX, ROWS), plain(MATRIX, ROWS), 1e-12)
 
@@ -76,21 +82,19 @@ def test_every_transformation_gives_what_it_gives_without_a_kernel(name):
     ],
 )
 def test_what_no_kernel_can_hold_still_compiles(function):
-    assert_same(jax.jit(in_kernel(function))(MATRIX, ROWS), function(MATRIX, ROWS), 1e-12)
+    assert_same(jit(in_kernel(function))(MATRIX, ROWS), function(MATRIX, ROWS), 1e-12)
 
 
 def test_a_constant_operand_still_compiles():
     def product(function):
         return lambda rows: function(jnp.full((1, 1), 2.0), jnp.ones((6, 1)) + rows[:, :1])
 
-    assert_same(jax.jit(product(in_kernel(recur)))(ROWS), product(recur)(ROWS), 1e-12)
+    assert_same(jit(product(in_kernel(recur)))(ROWS), product(recur)(ROWS), 1e-12)
 
 
 def test_a_large_batch_stays_within_what_a_kernel_can_hold():
     rows = RNG.standard_normal((2000, 6, 3))
-    ours, plain = (
-        jax.jit(jax.vmap(jax.grad(total(f)), (None, 0))) for f in (in_kernel(recur), recur)
-    )
+    ours, plain = (jit(jax.vmap(jax.grad(total(f)), (None, 0))) for f in (in_kernel(recur), recur))
     assert_same(ours(MATRIX, rows), plain(MATRIX, rows), 1e-12)
 
 

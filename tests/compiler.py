@@ -1,0 +1,43 @@
+"""How the tests compile. Most programs run once on small data, so quick code is not worth its wait.
+
+The settings go into the environment, which workers, subprocesses and notebook kernels inherit.
+"""
+
+import atexit
+import os
+import shutil
+import tempfile
+
+import jaxlib.version
+
+# Each option of XLA's: its value in the tests, and its default.
+_OPTIONS = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_llvm_disable_expensive_passes": (True, False),
+}
+if jaxlib.version.__version__.startswith("0.10."):  # XLA aborts on an option that it has dropped.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
+    _OPTIONS["xla_cpu_parallel_codegen_split_count"] = (1, 32)
+
+_FLAGS = " ".join(f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items())
+
+# For `jax.jit(..., compiler_options=AS_FOR_USERS)`.
+AS_FOR_USERS = {name: default for name, (_, default) in _OPTIONS.items()}
+
+
+def compile_quickly():
+    """Call before JAX is imported. ASOR_TEST_OPTIMIZED=1 leaves the compiler as users have it."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.environ.get("ASOR_TEST_OPTIMIZED") != "1" and _FLAGS not in flags:
+        os.environ["XLA_FLAGS"] = f"{_FLAGS} {flags}".strip()
+    # A program that one process has compiled, the others load. Each run starts with none.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="asor-tests-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+
+def users_environment():
+    """For a subprocess that compiles with XLA's defaults."""
+    return {**os.environ, "XLA_FLAGS": os.environ.get("XLA_FLAGS", "").replace(_FLAGS, "").strip()}
