@@ -31,5 +31,15 @@ class _Package(types.ModuleType):
         return sorted(self.__all__)
 
 
+class _Moved(types.ModuleType):
+    """A pickled model that was fitted in layout 1 may look for `asor_jax.parameters.ScaledCov`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "ScaledCov":
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return importlib.import_module(f"{__name__}.fit.parameters").ScaledCov
+
+
 __version__ = "0.1.0"
 sys.modules[__name__].__class__ = _Package
+sys.modules[f"{__name__}.parameters"] = _Moved(f"{__name__}.parameters")
