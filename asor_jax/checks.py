@@ -9,21 +9,15 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
+from asor_jax.backend.tracing import under_transformation as under_transformation
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def under_transformation() -> bool:
-    """Whether jit, vmap or grad is at work, even on nothing but what a function closes over."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != jax.extend.core.get_opaque_trace_state()
 
 
 def real_array(name: str, value: Any) -> Shaped[Array | np.ndarray, "..."]:

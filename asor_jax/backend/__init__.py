@@ -1,4 +1,8 @@
-"""All that depends on the device or on a release of JAX. None of it changes a result."""
+"""All that depends on the device or on a release of JAX. None of it changes a result.
+
+Each shortcut has a plain computation beside it. That runs when the shortcut does not apply, when
+JAX lacks something that it needs, and when the environment has ASOR_JAX_SHORTCUTS=0.
+"""
 
 from asor_jax.backend.arctan import arctan2
 from asor_jax.backend.kernel import fused, fused_vmap

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
+from asor_jax.backend.switch import cpu_shortcuts_on
+
 
 def _continued_fraction(depth: int) -> tuple[list[float], list[float]]:
     """atan(t) / t = 1 / (1 + t² / (3 + 4t² / (5 + …))), as two polynomials in t²."""
@@ -27,16 +29,7 @@ _TOP, _BOTTOM = _continued_fraction(11)
 @jax.custom_jvp
 def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """What `jnp.arctan2` gives, but that at the origin the derivative is 0."""
-    small = jnp.minimum(jnp.abs(rise), jnp.abs(run))
-    large = jnp.maximum(jnp.abs(rise), jnp.abs(run))
-    folded = small > math.tan(math.pi / 8) * large
-    below = jnp.where(folded, small + large, jnp.where(large == 0, 1, large))
-    t = jnp.where(folded, small - large, small) / below
-    angle = t * _horner(_TOP, t * t) / _horner(_BOTTOM, t * t)
-    angle = jnp.where(folded, math.pi / 4 + angle, angle)
-    angle = jnp.where(jnp.abs(rise) > jnp.abs(run), math.pi / 2 - angle, angle)
-    angle = jnp.where(jnp.signbit(run), math.pi - angle, angle)
-    return jnp.where(jnp.signbit(rise), -angle, angle)
+    return _by_arithmetic(rise, run) if cpu_shortcuts_on() else jnp.arctan2(rise, run)
 
 
 @arctan2.defjvp
@@ -45,8 +38,28 @@ def _arctan2_jvp(
 ) -> tuple[Array, Array]:
     rise, run = primals
     square = rise**2 + run**2
-    scale = 1 / jnp.where(square == 0, 1, square)
-    return arctan2(rise, run), (run * scale) * tangents[0] - (rise * scale) * tangents[1]
+    square = jnp.where(square == 0, 1, square)
+    return arctan2(rise, run), (run / square) * tangents[0] - (rise / square) * tangents[1]
+
+
+def _by_arithmetic(
+    rise: Float[Array, "*shape"], run: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    # Unlike XLA's minimum and maximum, a choice cannot lose a NaN.
+    steep = jnp.abs(rise) > jnp.abs(run)
+    small, large = jnp.abs(jnp.where(steep, run, rise)), jnp.abs(jnp.where(steep, rise, run))
+    folded = small > math.tan(math.pi / 8) * large
+    # A power of two rounds nothing, and keeps the sum from overflow and the gap from underflow.
+    scale = jnp.where(large > 1, 0.5, 1 / float(jnp.finfo(jnp.result_type(large, 1.0)).eps))
+    above = jnp.where(folded, scale * small - scale * large, small)
+    below = jnp.where(folded, scale * small + scale * large, jnp.where(large == 0, 1, large))
+    t = above / below
+    angle = t * _horner(_TOP, t * t) / _horner(_BOTTOM, t * t)
+    angle = jnp.where(folded, math.pi / 4 + angle, angle)
+    angle = jnp.where((small == jnp.inf) & (large == jnp.inf), math.pi / 4, angle)
+    angle = jnp.where(steep, math.pi / 2 - angle, angle)
+    angle = jnp.where(jnp.signbit(run), math.pi - angle, angle)
+    return jnp.where(jnp.signbit(rise), -angle, angle)
 
 
 def _horner(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -9,22 +9,32 @@ any other platform, or for export, it is the plain vectorised computation.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+# Each of JAX's insides is named here, so one that has gone fails this import, not a later step.
+from jax.core import eval_jaxpr
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters.ad import (
+    Zero,
+    instantiate_zeros,
+    is_undefined_primal,
+    primitive_jvps,
+    primitive_transposes,
+)
+from jax.interpreters.batching import primitive_batchers
+from jax.interpreters.mlir import lower_fun, register_lowering
 from jaxtyping import Array
 
-from asor_jax.backend.kernel import LIBRARY_SUM, Result
+from asor_jax.backend.limits import LARGE_MATRIX, LIBRARY_SIDE, LIBRARY_SUM
+from asor_jax.backend.tracing import GONE, program_of
 
-# A product of two matrices with a side this long goes to a library.
-_LIBRARY_SIDE = 8
-# Past this many entries, a matrix should meet all its vectors at once and on every core.
-_LARGE_MATRIX = 16_384
+Result = TypeVar("Result")
+
 # What XLA writes out as plain code. A program with anything else in it is left as it is.
 _PLAIN = frozenset(
     """
@@ -44,9 +54,13 @@ Levels = tuple[tuple[bool, ...], ...]
 
 def bind(compute: Callable[[], Result]) -> Result:
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    usable = not traced.effects and all(map(_fits, traced.eqns))
+    try:
+        jaxpr, operands = program_of(traced), traced.consts
+        usable = not jaxpr.effects and all(map(_fits, jaxpr.eqns))
+    except GONE:
+        return compute()
     call = partial(_kernel.bind, levels=()) if usable else _evaluate
-    return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts, jaxpr=traced.jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(*operands, jaxpr=jaxpr))
 
 
 def _fits(equation: JaxprEqn) -> bool:
@@ -58,15 +72,15 @@ def _fits(equation: JaxprEqn) -> bool:
         vector, matrix = sorted(shapes, key=len)
         if len(vector) == 1 and len(matrix) == 2 and min(matrix) > 1:
             batched = any(equation.params["dimension_numbers"][1])
-            return not batched and math.prod(matrix) <= _LARGE_MATRIX
+            return not batched and math.prod(matrix) <= LARGE_MATRIX
         outer = len(matrix) == 1 and not equation.params["dimension_numbers"][0][0]
-        return outer or (len(matrix) <= 2 and max(*vector, *matrix, 1) < _LIBRARY_SIDE)
+        return outer or (len(matrix) <= 2 and max(*vector, *matrix, 1) < LIBRARY_SIDE)
     inner = jaxprs_in_params(equation.params)
     return name in _PLAIN and all(_fits(each) for jaxpr in inner for each in jaxpr.eqns)
 
 
 def _evaluate(*operands: Array, jaxpr: Jaxpr, levels: Levels = ()) -> list[Array]:
-    return _vectorize(lambda each: jax.core.eval_jaxpr(jaxpr, each), levels)(list(operands))
+    return _vectorize(lambda each: eval_jaxpr(jaxpr, each), levels)(list(operands))
 
 
 def _vectorize(function: Callable[[list], Result], levels: Levels) -> Callable[[list], Result]:
@@ -100,11 +114,15 @@ def _lower(context: Any, *operands: Any, **program: Any) -> Any:
     def guarded(*operands: Array) -> list[Array]:
         return kernel(*lax.optimization_barrier(operands))[0]
 
-    module = context.module_context
-    here = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
-    if here and operands and all(aval.size for aval in context.avals_in):
-        return mlir.lower_fun(guarded)(context, *operands)
-    return mlir.lower_fun(partial(_evaluate, **program))(context, *operands)
+    try:
+        module = context.module_context
+        here = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+        usable = here and operands and all(aval.size for aval in context.avals_in)
+    except GONE:
+        usable = False
+    if usable:
+        return lower_fun(guarded)(context, *operands)
+    return lower_fun(partial(_evaluate, **program))(context, *operands)
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, levels: Levels) -> Any:
@@ -119,7 +137,7 @@ def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Jaxpr, levels: Levels
 ) -> Any:
     """Two kernels, the second of them linear, so that it can be transposed."""
-    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    moves = [not isinstance(tangent, Zero) for tangent in tangents]
     smooth = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in _types(jaxpr.outvars)]
 
     def push(both: list) -> tuple[list[Array], list[Array]]:
@@ -130,12 +148,12 @@ def _jvp(
 
     both = tuple((*mapped, *_only(mapped, moves)) for mapped in levels)
     results, changes = _vectorize(push, both)([*operands, *_only(tangents, moves)])
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, _given(lambda *merged: list(merged), zeros, smooth)(*changes)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, levels: Levels) -> Any:
-    linear = [ad.is_undefined_primal(operand) for operand in operands]
+    linear = [is_undefined_primal(operand) for operand in operands]
     shapes = _types(_only([*jaxpr.constvars, *jaxpr.invars], linear))
 
     def pull(both: list) -> tuple[Array, ...]:
@@ -144,7 +162,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, levels: 
 
     known = [None if is_linear else x for x, is_linear in zip(operands, linear, strict=True)]
     both = tuple((*mapped, *[True] * len(cotangents)) for mapped in levels)
-    pulled = iter(_vectorize(pull, both)([*known, *map(ad.instantiate_zeros, cotangents)]))
+    pulled = iter(_vectorize(pull, both)([*known, *map(instantiate_zeros, cotangents)]))
     return [
         next(pulled).sum([depth for depth, mapped in enumerate(levels) if not mapped[index]])
         if is_linear
@@ -175,7 +193,7 @@ _kernel = Primitive("one_kernel")
 _kernel.multiple_results = True
 _kernel.def_impl(_evaluate)
 _kernel.def_abstract_eval(_shapes)
-mlir.register_lowering(_kernel, _lower)
-batching.primitive_batchers[_kernel] = _batch
-ad.primitive_jvps[_kernel] = _jvp
-ad.primitive_transposes[_kernel] = _transpose
+register_lowering(_kernel, _lower)
+primitive_batchers[_kernel] = _batch
+primitive_jvps[_kernel] = _jvp
+primitive_transposes[_kernel] = _transpose

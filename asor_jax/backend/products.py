@@ -4,15 +4,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend.kernel import LIBRARY_SUM, fused_vmap
-
-# XLA splits a longer sum into stages, which are slower than a product of matrix and vector.
-_SHORT_SUM = 32
+from asor_jax.backend.kernel import fused_vmap
+from asor_jax.backend.limits import LIBRARY_SUM, SHORT_SUM
+from asor_jax.backend.switch import shortcuts_on
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
     """a @ b at full precision, in a form that `fused` can hold."""
-    if len(b) <= _SHORT_SUM and len(a) * b.size < LIBRARY_SUM:
+    if not shortcuts_on():
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if len(b) <= SHORT_SUM and len(a) * b.size < LIBRARY_SUM:
         return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
     if b.ndim == 1:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -21,4 +22,6 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *
 
 def sum_rows(a: Float[Array, "i j"]) -> Float[Array, " j"]:
     """`a.sum(0)`, likewise."""
-    return a.sum(0) if a.size < LIBRARY_SUM else matmul(a.T, jnp.ones(len(a), a.dtype))
+    if a.size < LIBRARY_SUM or not shortcuts_on():
+        return a.sum(0)
+    return matmul(a.T, jnp.ones(len(a), a.dtype))

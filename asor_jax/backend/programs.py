@@ -1,12 +1,18 @@
 """Read h's program, to spare the sweeps work that cannot change its value."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from asor_jax.backend.arctan import arctan2
+from asor_jax.backend.switch import cpu_shortcuts_on, shortcuts_on
+from asor_jax.backend.tracing import GONE, program_of
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
 
 Measurement = Callable[[Float[Array, " state"], PyTree], Float[Array, " sensor"]]
 
@@ -15,19 +21,30 @@ def streamline(
     measurement: Measurement, state: Float[Array, " state"], inputs: PyTree
 ) -> tuple[Measurement, int]:
     """h with an atan2 that a CPU can vectorise, and how many leading states it reads at most."""
-    traced = jax.make_jaxpr(measurement)(state, inputs)
-    program, watched = traced.jaxpr, max(_states_read(traced.jaxpr, len(state)), 1)
-    if jax.default_backend() != "cpu" or not any(map(_is_atan2, program.eqns)):
+    watched = len(state)
+    if not shortcuts_on():
         return measurement, watched
+    traced = jax.make_jaxpr(measurement)(state, inputs)
+    with suppress(*GONE):
+        program = program_of(traced)
+        watched = max(_states_read(program, len(state)), 1)
+        if cpu_shortcuts_on() and any(map(_is_atan2, program.eqns)):
+            faster = _rewritten(program, traced.consts)
+            jax.eval_shape(faster, state, inputs)  # If JAX cannot run it, find out here.
+            return faster, watched
+    return measurement, watched
+
+
+def _rewritten(program: "Jaxpr", constants: list[Any]) -> Measurement:
     program = program.replace(eqns=[_with_our_atan2(equation) for equation in program.eqns])
 
     def faster(state: Float[Array, " state"], inputs: PyTree) -> Float[Array, " sensor"]:
-        return jax.core.eval_jaxpr(program, traced.consts, state, *jax.tree.leaves(inputs))[0]
+        return jax.core.eval_jaxpr(program, constants, state, *jax.tree.leaves(inputs))[0]
 
-    return faster, watched
+    return faster
 
 
-def _states_read(program: Jaxpr, n: int) -> int:
+def _states_read(program: "Jaxpr", n: int) -> int:
     """Only slices and unpacking are understood. Any other use counts as reading every state."""
     state = program.invars[0]
     needed = {id(result) for result in program.outvars}
@@ -46,11 +63,11 @@ def _states_read(program: Jaxpr, n: int) -> int:
     return count
 
 
-def _is_atan2(equation: JaxprEqn) -> bool:
+def _is_atan2(equation: "JaxprEqn") -> bool:
     return equation.primitive.name == "atan2" and equation.outvars[0].aval.dtype.kind == "f"  # type: ignore[attr-defined]
 
 
-def _with_our_atan2(equation: JaxprEqn) -> JaxprEqn:
+def _with_our_atan2(equation: "JaxprEqn") -> "JaxprEqn":
     if not _is_atan2(equation):
         return equation
     (call,) = jax.make_jaxpr(jax.jit(arctan2))(*(each.aval for each in equation.invars)).eqns

@@ -1,6 +1,5 @@
 """Apply one compiled function to many runs: in bounded memory, on every core, device and host."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,27 +8,17 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from asor_jax.checks import under_transformation
-
-# How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
-# leave its cache, and then only waits for the slowest. An accelerator wants all that fit.
-_CPU_VALUES, _CPU_RUNS = 100_000, 8
-_ACCELERATOR_VALUES = 30_000_000
+from asor_jax.backend.devices import chunks_at_once, on_every_device, runs_at_once, whole_chunk
+from asor_jax.backend.devices import cpu_count as cpu_count
+from asor_jax.backend.tracing import under_transformation
 
 
 def group_size(shape: tuple[int, ...], states: int, runs: int) -> int:
-    """How many (T, m) runs to put in one `vmap`. On a CPU it does not depend on `runs`."""
+    """How many (T, m) runs to put in one `vmap`."""
     rows, sensors = shape
-    values = rows * (2 * states + 1) * (sensors + 4 * states)
-    if jax.default_backend() == "cpu":
-        size = min(_CPU_RUNS, _CPU_VALUES // values)
-    else:
-        size = min(_ACCELERATOR_VALUES // values, 2 * -(-runs // jax.device_count()) - 1)
-    return 1 << (max(size, 1).bit_length() - 1)
+    return runs_at_once(rows * (2 * states + 1) * (sensors + 4 * states), runs)
 
 
 def map_runs(
@@ -52,39 +41,20 @@ def map_runs(
         results = _map_groups(function, shared, jax.tree.map(lambda x: x[filled], each), group)
         return jax.tree.map(lambda x: x[:runs], results)
 
-    devices, hosts = jax.device_count(), jax.process_count()
-    mesh = Mesh(np.array(jax.devices()), ("runs",)) if devices > 1 else None
-    size = devices * group * max(1, -(-min(chunk_size or 0, runs) // (devices * group)))
+    size = whole_chunk(min(chunk_size or 0, runs), group)
     each = jax.tree.map(np.asarray, each)
-    if mesh is not None:
-        shared = _place(shared, NamedSharding(mesh, PartitionSpec()))
+    call = on_every_device(eqx.Partial(_map_groups, function, group=group), shared)
 
     def run_chunk(begin: int) -> PyTree:
         filled = np.minimum(np.arange(begin, begin + size), runs - 1)
-        chunk = jax.tree.map(lambda x: x[filled], each)
-        if mesh is None:
-            results = _map_groups(function, shared, chunk, group)
-        else:
-            chunk = _place(chunk, NamedSharding(mesh, PartitionSpec("runs")))
-            results = _map_devices(function, shared, chunk, group, mesh)
-        if hosts > 1:
-            results = multihost_utils.process_allgather(results, tiled=True)
+        results = call(jax.tree.map(lambda x: x[filled], each))
         return jax.tree.map(lambda x: np.asarray(x)[: runs - begin], results)
 
-    # One CPU device runs a scan on one core, so the other cores get chunks of their own. A thread
-    # waits for XLA's own pool part of the time, so each core gets two.
-    threads = 2 * cpu_count() if mesh is None and jax.default_backend() == "cpu" else 1
     chunks = []
-    for begin, chunk in zip(
-        range(0, runs, size), in_threads(run_chunk, range(0, runs, size), threads), strict=True
-    ):
+    for chunk in in_threads(run_chunk, range(0, runs, size), chunks_at_once()):
         chunks.append(chunk)
-        on_progress(min(begin + size, runs))
+        on_progress(min(len(chunks) * size, runs))
     return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *chunks)
-
-
-def cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[Any], Any], items: Any, threads: int) -> Any:
@@ -109,29 +79,3 @@ def in_threads(function: Callable[[Any], Any], items: Any, threads: int) -> Any:
 @eqx.filter_jit
 def _map_groups(function: Callable, shared: PyTree, each: PyTree, group: int) -> PyTree:
     return lax.map(lambda run: function(shared, run), each, batch_size=group if group > 1 else None)
-
-
-@eqx.filter_jit
-def _map_devices(
-    function: Callable, shared: PyTree, each: PyTree, group: int, mesh: Mesh
-) -> PyTree:
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    return jax.shard_map(
-        lambda arrays, each: _map_groups(function, eqx.combine(arrays, rest), each, group),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec("runs")),
-        out_specs=PartitionSpec("runs"),
-        check_vma=False,
-    )(arrays, each)
-
-
-def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
-    """Every host holds the whole tree, and hands its own devices their parts."""
-
-    def place(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        whole = np.asarray(leaf)
-        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
-
-    return jax.tree.map(place, tree)

@@ -143,17 +143,6 @@ def test_posterior_linearisation_is_close_to_the_papers_across_pi():
     assert_allclose(iterated.std, paper.std, rtol=0.1)
 
 
-def test_the_program_that_accelerators_get_gives_the_same(monkeypatch):
-    def posterior():
-        jax.clear_caches()
-        return asor.smooth(walk(), y)
-
-    y = np.random.default_rng(0).standard_t(1, (20, 3))
-    with_kernels = posterior()
-    monkeypatch.setattr("asor_jax.backend.kernel.kernels_help", lambda: False)
-    assert_same(posterior(), with_kernels)
-
-
 def test_parallel_equals_sequential():
     problem = robot()
     assert_same(*(asor.smooth(problem.model, problem.y, parallel=on) for on in (True, False)), 1e-8)

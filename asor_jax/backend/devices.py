@@ -1,0 +1,91 @@
+"""How many runs a device takes at once, and how they reach every core, device and host."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+# How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
+# leave its cache, and then only waits for the slowest. An accelerator wants all that fit.
+_CPU_VALUES, _CPU_RUNS = 100_000, 8
+_ACCELERATOR_VALUES = 30_000_000
+
+
+def runs_at_once(values: int, runs: int) -> int:
+    """How many runs of that many values to put in one `vmap`. On a CPU, `runs` plays no part."""
+    if jax.default_backend() == "cpu":
+        size = min(_CPU_RUNS, _CPU_VALUES // values)
+    else:
+        size = min(_ACCELERATOR_VALUES // values, 2 * -(-runs // jax.device_count()) - 1)
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
+def whole_chunk(runs: int, group: int) -> int:
+    """`runs`, rounded up so that every device gets the same number of whole groups, one or more."""
+    step = jax.device_count() * group
+    return step * max(1, -(-runs // step))
+
+
+def cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunks_at_once() -> int:
+    """One CPU device runs a scan on one core, so the other cores get chunks of their own.
+
+    A thread waits for XLA's own pool part of the time, so each core gets two.
+    """
+    return 2 * cpu_count() if jax.device_count() == 1 and jax.default_backend() == "cpu" else 1
+
+
+def on_every_device(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree
+) -> Callable[[PyTree], PyTree]:
+    """`chunk -> function(shared, chunk)`, with the chunk's leading axis split over the devices.
+
+    Every host passes the whole chunk, and gets the whole result.
+    """
+    if jax.device_count() == 1:
+        return lambda chunk: function(shared, chunk)
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    copies = _place(shared, NamedSharding(mesh, PartitionSpec()))
+
+    def call(chunk: PyTree) -> PyTree:
+        parts = _place(chunk, NamedSharding(mesh, PartitionSpec("runs")))
+        results = _map_devices(function, copies, parts, mesh)
+        if jax.process_count() == 1:
+            return results
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(results, tiled=True)
+
+    return call
+
+
+@eqx.filter_jit
+def _map_devices(function: Callable, shared: PyTree, chunk: PyTree, mesh: Mesh) -> PyTree:
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    return jax.shard_map(
+        lambda arrays, part: function(eqx.combine(arrays, rest), part),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("runs")),
+        out_specs=PartitionSpec("runs"),
+        check_vma=False,
+    )(arrays, chunk)
+
+
+def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
+    """Every host holds the whole tree, and hands its own devices their parts."""
+
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+    return jax.tree.map(place, tree)
