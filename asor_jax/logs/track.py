@@ -69,7 +69,9 @@ class Track:
         """The track from above, and the ranges over time with the rejected ones marked."""
         from asor_jax.logs.writing.drawing import draw  # Matplotlib is slow to import.
 
-        return draw(self)
+        path, cov = self.table[["x", "y"]].to_numpy(), self.cov[:, :2, :2]
+        seconds = self.seconds[self.reading_rows]
+        return draw(path, cov, self.truth, self.anchors, self.readings, seconds)
 
     def __repr__(self) -> str:
         return f"<Track of {len(self.table):,} times from {len(self.readings):,} readings>"
