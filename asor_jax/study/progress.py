@@ -1,32 +1,24 @@
-"""A one-line progress bar on standard error."""
+"""A progress bar: a line on standard error, or a widget in a notebook that has ipywidgets."""
 
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-_WIDTH = 24
 
 
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[..., None]]:
-    """Yields `update(done, note="")`. Away from a terminal it draws at most every five seconds."""
-    began = time.monotonic()
-    pause = 0.1 if shown and sys.stderr.isatty() else 5.0
-    drawn_at = -pause
+    """Yields `update(done, note="")`. Into a file it draws at most every five seconds."""
+    if not shown:
+        yield lambda done, note="": None
+        return
+    from tqdm.auto import tqdm  # In a notebook this import looks for ipywidgets, and may warn.
 
-    def update(done: int, note: str = "") -> None:
-        nonlocal drawn_at
-        elapsed = time.monotonic() - began
-        if shown and (done >= total or elapsed - drawn_at >= pause):
-            drawn_at = elapsed
-            bar = "#" * (_WIDTH * done // max(total, 1))
-            line = f"{label} [{bar:-<{_WIDTH}}] {done}/{total} {elapsed:.0f} s {note}"
-            print(f"\r{line:<72}", end="", file=sys.stderr, flush=True)
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with tqdm(desc=label, total=total, mininterval=0.1 if watched else 5, miniters=0) as bar:
 
-    update(0)
-    try:
+        def update(done: int, note: str = "") -> None:
+            # A new stage is drawn at once, since a long silence may follow it.
+            bar.set_postfix_str(note, refresh=done == bar.n and note != (bar.postfix or ""))
+            bar.update(done - bar.n)
+
         yield update
-    finally:
-        if shown:
-            print(file=sys.stderr)
