@@ -96,14 +96,14 @@ def _demo(plot: str | None) -> None:
 
     check_outputs([plot], [])
     print(f"The paper's simulation: {demo.SENSORS} sensors, {demo.OUTLIER_RATE:.0%} outliers.")
-    print("Ideal is told which readings are the outliers.\n\nmethod    RMSE (m)", flush=True)
+    print("Ideal is told which readings are the outliers.\n", flush=True)
     with jax.enable_x64(True):
-        run, posteriors = demo.simulate_run(), {}
-        for name, posterior, rmse in demo.smooth_each(run):
-            print(f"{name:<10}{rmse:8.3f}", flush=True)
-            posteriors[name] = posterior
-        if plot:
-            write_outputs([(plot, _saver(lambda: demo.draw(run, posteriors)))])
+        truth, results = demo.compare(progress=sys.stderr.isatty())
+    print("method    RMSE (m)")
+    for name, result in results.items():
+        print(f"{name:<10}{result.rmse:8.3f}")
+    if plot:
+        write_outputs([(plot, _saver(lambda: demo.draw(truth, results)))])
 
 
 def _saver(draw: Callable[[], Any]) -> Callable[[Path], None]:
@@ -174,7 +174,7 @@ def _parser() -> _Parser:
     summary = "compare the methods on the paper's simulation"
     demo = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
     demo.set_defaults(run=_demo)
-    demo.add_argument("--plot", type=_picture, metavar="FILE", help="draw the tracks")
+    demo.add_argument("--plot", type=_picture, metavar="FILE", help="draw the paths and the errors")
     return parser
 
 

@@ -1,53 +1,89 @@
 """One run of the paper's simulation, smoothed by every method."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 import asor_jax as asor
+from asor_jax.backend.devices import cpu_count
 from asor_jax.logs.choices import METHODS
 from asor_jax.models import PaperScenario, Simulation
-from asor_jax.study.spread import cpu_count, in_threads
+from asor_jax.study.progress import progress_bar
+from asor_jax.study.spread import in_threads
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SENSORS = 50
 OUTLIER_RATE = 0.4
 
-
-def simulate_run() -> Simulation:
-    return PaperScenario(SENSORS, OUTLIER_RATE)(jax.random.key(0))
-
-
-def smooth_each(run: Simulation) -> Iterator[tuple[str, asor.Posterior, float]]:
-    """Each method's name, posterior and position RMSE. "Ideal" is told the outliers."""
-    cases = [(name, run, getattr(asor, name)()) for name in METHODS.values()]
-    cases.append(("Ideal", run.without_outliers(), asor.Gaussian()))
-
-    def smooth_one(case: tuple[str, Simulation, asor.Method]) -> tuple[str, asor.Posterior, float]:
-        name, seen, method = case
-        posterior = asor.smooth(seen.model, seen.measurements, method)
-        return name, posterior, float(asor.rmse(posterior, run.states, PaperScenario.position))
-
-    # Nearly all the time goes to compiling, which the cores can share.
-    return in_threads(smooth_one, cases, cpu_count())
+# The two whose paths are drawn: each one's title and colour. The rest are grey.
+_SHOWN = {"Gaussian": ("A plain smoother", "#D55E00"), "Adaptive": ("asor-jax", "#0072B2")}
+_NOTES = {"Gaussian": "plain", "Adaptive": "default", "Ideal": "told the outliers"}
 
 
-def draw(run: Simulation, posteriors: Mapping[str, asor.Posterior]) -> "Figure":
+class Result(NamedTuple):
+    path: Float[np.ndarray, "time 2"]
+    rmse: float
+
+
+def compare(progress: bool) -> tuple[Float[np.ndarray, "time 2"], dict[str, Result]]:
+    """The true path, and each method's result. "Ideal" is told the outliers."""
+    names, results = [*METHODS.values(), "Ideal"], {}
+    with progress_bar("methods", len(names), progress) as update:
+        update(0, "simulating")
+        run = PaperScenario(SENSORS, OUTLIER_RATE)(jax.random.key(0))
+        # Nearly all the time goes to compiling, which the cores can share.
+        found = in_threads(lambda name: _smooth(run, name), names, cpu_count())
+        for done, name in enumerate(names):
+            update(done, f"compiling {name}")
+            results[name] = next(found)
+        update(len(names))
+    return np.asarray(run.states)[:, PaperScenario.position], results
+
+
+def _smooth(run: Simulation, name: str) -> Result:
+    if name == "Ideal":
+        posterior = asor.ideal_smoother(run)
+    else:
+        posterior = asor.smooth(run.model, run.measurements, getattr(asor, name)())
+    error = asor.rmse(posterior, run.states, PaperScenario.position)
+    return Result(np.asarray(posterior.mean)[:, PaperScenario.position], float(error))
+
+
+def draw(truth: Float[np.ndarray, "time 2"], results: Mapping[str, Result]) -> "Figure":
+    """The plain smoother's path beside the default's, and every method's error."""
     from matplotlib import pyplot
 
-    from asor_jax import plot
-
-    figure, (above, errors) = pyplot.subplots(1, 2, figsize=(12, 5.5), layout="constrained")
-    position = list(PaperScenario.position)
-    for name, posterior in posteriors.items():
-        plot.track(posterior.mean, truth=run.states, label=name, states=position, ax=above)
-        line = next(line for line in above.lines if line.get_label() == name)
-        distances = np.linalg.norm(np.asarray(posterior.mean - run.states)[:, position], axis=1)
-        errors.semilogy(distances, color=line.get_color(), linestyle=line.get_linestyle())
-    above.set(xlabel="x (m)", ylabel="y (m)")
-    errors.set(xlabel="time (s)", ylabel="distance from the true path (m)")
+    figure, (*maps, bars) = pyplot.subplots(1, 3, figsize=(13, 4.8), layout="constrained")
+    figure.suptitle(
+        f"The same readings from {SENSORS} sensors, {OUTLIER_RATE:.0%} of them outliers", size=15
+    )
+    maps[1].sharex(maps[0])
+    maps[1].sharey(maps[0])
+    for ax, (name, (title, colour)) in zip(maps, _SHOWN.items(), strict=True):
+        ax.plot(*truth.T, color="0.8", linewidth=6, solid_capstyle="round", label="true path")
+        ax.plot(*results[name].path.T, color=colour, linewidth=1.8, label="estimate")
+        ax.set_title(f"{title}: {results[name].rmse:.2f} m off", color=colour, weight="bold")
+        ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", anchor="N")
+        ax.legend(frameon=False)
+    _draw_errors(bars, {name: result.rmse for name, result in results.items()})
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _draw_errors(ax: "Axes", errors: Mapping[str, float]) -> None:
+    names = sorted(errors, key=errors.__getitem__, reverse=True)
+    bars = ax.barh(
+        [f"{name}\n({_NOTES[name]})" if name in _NOTES else name for name in names],
+        [errors[name] for name in names],
+        color=[_SHOWN[name][1] if name in _SHOWN else "0.65" for name in names],
+    )
+    ax.bar_label(bars, fmt="%.2f", padding=3)
+    ax.margins(x=0.12)
+    ax.set(title="Every method", xlabel="position error, RMSE (m)")

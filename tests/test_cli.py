@@ -4,6 +4,8 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
+from matplotlib.colors import to_hex
 
 from asor_jax import demo
 from asor_jax.cli import main
@@ -97,7 +99,23 @@ def test_demo_needs_no_extra():
     assert scores["Ideal"] < 1 < 3 < scores["Gaussian"]
 
 
-def test_demo_draws(folder, monkeypatch):
-    monkeypatch.setattr(demo, "METHODS", {})
+def test_demo_draws_and_shows_a_terminal_its_progress(folder, monkeypatch, capsys):
+    monkeypatch.setattr(demo, "METHODS", {"adaptive": "Adaptive", "gaussian": "Gaussian"})
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(["demo", "--plot", "demo.svg"]) == 0
     assert "Ideal" in (folder / "demo.svg").read_text()
+    out, err = capsys.readouterr()
+    assert "compiling Adaptive" in err and "3/3" in err and "compiling" not in out
+
+
+def test_the_demo_gives_the_plain_smoother_and_the_default_a_panel_and_a_colour_each():
+    errors = {"Adaptive": 0.5, "ASOR": 0.75, "Gaussian": 9.0, "Ideal": 0.25}
+    figure = demo.draw(PATH, {name: demo.Result(PATH + e, e) for name, e in errors.items()})
+    pyplot.close(figure)
+    *maps, bars = figure.axes
+    colours = {bar.get_width(): to_hex(bar.get_facecolor()) for bar in bars.patches}
+    assert len({colours[0.5], colours[0.75], colours[9.0]}) == 3
+    for ax, error in zip(maps, (9.0, 0.5), strict=True):
+        truth, estimate = ax.lines
+        assert (truth.get_xydata() == PATH).all() and (estimate.get_xydata() == PATH + error).all()
+        assert to_hex(estimate.get_color()) == colours[error] and f"{error:.2f}" in ax.get_title()
