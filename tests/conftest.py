@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -29,6 +30,8 @@ def data_dir():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
-    """Each compiled program holds hundreds of memory maps, and a process may have only so many."""
+    """Compiled programs hold memory maps, and Linux allows a process 65,530 of them by default."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

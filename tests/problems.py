@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -92,5 +93,6 @@ def draw(scenario, runs, seed=0):
 
 
 def assert_same(a, b, tol=1e-9):
-    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_allclose(x, y, rtol=tol, atol=tol, equal_nan=False)
+    """The same tree, with close leaves. Unlike in chex's own comparison, NaN equals nothing."""
+    chex.assert_trees_all_close(a, b, rtol=tol, atol=tol)
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(a))

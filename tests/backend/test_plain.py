@@ -126,7 +126,8 @@ def test_the_switch_takes_only_0_and_1(monkeypatch):
 
 @pytest.fixture(scope="module")
 def with_shortcuts():
-    return asor.smooth(robot().model, robot().y)
+    yield asor.smooth(robot().model, robot().y)
+    jax.clear_caches()  # Or later tests would be handed the plain programs.
 
 
 @pytest.mark.parametrize("without", ["shortcuts", "kernels, as on an accelerator"])

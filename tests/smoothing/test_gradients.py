@@ -1,5 +1,6 @@
 """Derivatives against central differences."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -165,5 +166,6 @@ def test_float32_gradients_stay_finite_in_every_awkward_spot(method, gradient):
         return posterior.mean.sum() + posterior.std.sum() + posterior.outlier_prob.sum()
 
     leaves = jax.tree.leaves(gradients(cast((model, y, method, steps), np.float32)))
-    assert all(np.isfinite(leaf).all() and leaf.dtype == np.float32 for leaf in leaves)
+    chex.assert_tree_all_finite(leaves)
+    chex.assert_type(leaves, np.dtype("float32"))
     assert max(np.abs(leaf).max() for leaf in leaves) > 0.1

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,8 @@ def test_new_numbers_compile_nothing():
     def listen(event, _seconds, **_):
         compiled.extend([event] if event.endswith("jaxpr_to_mlir_module_duration") else [])
 
-    jitted = jax.jit(asor.smooth)
+    chex.clear_trace_counter()
+    jitted = jax.jit(chex.assert_max_traces(asor.smooth, n=1))
 
     def calls(number, runs):
         model, method = walk(measurement_var=number), asor.ROR(nu=number)
