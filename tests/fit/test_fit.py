@@ -51,7 +51,7 @@ def test_without_truth_the_fit_recovers_the_noise(q, r):
         TRUE,
         (q * TRUE.dynamics_cov, r * TRUE.measurement_var),
     )
-    result = asor.fit(wrong, yard_runs(8, seed=0).measurements, steps=60)
+    result = asor.fit(wrong, yard_runs(8, seed=0).measurements, steps=30)
     assert_allclose(result.model.measurement_var, TRUE.measurement_var, rtol=0.2)
     assert fresh_error(result.model) < 1.05 * fresh_error(TRUE) < fresh_error(wrong)
 
@@ -133,5 +133,5 @@ def test_stored_models_and_methods_of_layout_1_still_load():
 
 
 def test_a_network_trained_through_the_smoother_cuts_the_error():
-    before, after = learn_sensor_bias.main(steps=60)
+    before, after = learn_sensor_bias.main(steps=30)
     assert after < 0.4 * before
