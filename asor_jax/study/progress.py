@@ -1,8 +1,10 @@
 """A progress bar: a line on standard error, or a widget in a notebook that has ipywidgets."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 
 @contextmanager
@@ -14,7 +16,8 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[..., 
     from tqdm.auto import tqdm  # In a notebook this import looks for ipywidgets, and may warn.
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with tqdm(desc=label, total=total, mininterval=0.1 if watched else 5, miniters=0) as bar:
+    pause = 0.1 if watched else 5
+    with tqdm(desc=label, total=total, mininterval=pause, miniters=0, **_size()) as bar:
 
         def update(done: int, note: str = "") -> None:
             # A new stage is drawn at once, since a long silence may follow it.
@@ -22,3 +25,11 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[..., 
             bar.update(done - bar.n)
 
         yield update
+
+
+def _size() -> dict[str, Any]:
+    """A terminal may give its size as 0 by 0, as in a container, and tqdm would draw nothing."""
+    with suppress(OSError, ValueError, AttributeError):
+        if sys.stderr.isatty() and not all(os.get_terminal_size(sys.stderr.fileno())):
+            return {"ncols": 80, "nrows": 24}
+    return {}

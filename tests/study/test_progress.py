@@ -1,3 +1,6 @@
+import os
+import sys
+
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -28,6 +31,20 @@ def test_an_error_ends_the_line_where_the_work_stopped(capsys):
         raise KeyboardInterrupt
     err = capsys.readouterr().err
     assert err.endswith("\n") and "4/9" in err.splitlines()[-1]
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_a_terminal_of_unknown_size_gets_a_bar(monkeypatch):
+    reader, writer = os.openpty()
+    with open(reader, "rb", 0) as screen, open(writer, "w", encoding="utf-8") as terminal:
+        monkeypatch.setattr(sys, "stderr", terminal)
+        with progress_bar("runs", 2, True) as update:
+            update(2)
+        print("end", file=terminal, flush=True)
+        shown = b""
+        while b"end" not in shown:
+            shown += screen.read(4096)
+    assert b"2/2" in shown
 
 
 def test_a_notebook_gets_a_widget(pytestconfig):
