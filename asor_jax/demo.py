@@ -59,19 +59,30 @@ def draw(truth: Float[np.ndarray, "time 2"], results: Mapping[str, Result]) -> "
     """The plain smoother's path beside the default's, and every method's error."""
     from matplotlib import pyplot
 
-    figure, (*maps, bars) = pyplot.subplots(1, 3, figsize=(13, 4.8), layout="constrained")
+    figure, axes = pyplot.subplot_mosaic(
+        [[*_SHOWN, "errors"], [*(f"{name} in time" for name in _SHOWN), "errors"]],
+        figsize=(13, 5.8),
+        height_ratios=(2.4, 1),
+        width_ratios=(1, 1, 0.7),
+        layout="constrained",
+    )
     figure.suptitle(
         f"The same readings from {SENSORS} sensors, {OUTLIER_RATE:.0%} of them outliers", size=15
     )
-    maps[1].sharex(maps[0])
-    maps[1].sharey(maps[0])
-    for ax, (name, (title, colour)) in zip(maps, _SHOWN.items(), strict=True):
-        ax.plot(*truth.T, color="0.8", linewidth=6, solid_capstyle="round", label="true path")
-        ax.plot(*results[name].path.T, color=colour, linewidth=1.8, label="estimate")
-        ax.set_title(f"{title}: {results[name].rmse:.2f} m off", color=colour, weight="bold")
-        ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", anchor="N")
-        ax.legend(frameon=False)
-    _draw_errors(bars, {name: result.rmse for name, result in results.items()})
+    distances = {name: np.linalg.norm(results[name].path - truth, axis=1) for name in _SHOWN}
+    top = 1.05 * np.max(list(distances.values()))
+    for name, (title, colour) in _SHOWN.items():
+        above, below = axes[name], axes[f"{name} in time"]
+        above.plot(*truth.T, color="0.8", linewidth=6, solid_capstyle="round", label="true path")
+        above.plot(*results[name].path.T, color=colour, linewidth=1.8, label="estimate")
+        above.set_title(f"{title}: {results[name].rmse:.2f} m off", color=colour, weight="bold")
+        above.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+        above.legend(frameon=False)
+        below.fill_between(np.arange(len(truth)), distances[name], color=colour)
+        below.set(xlabel="time (s)", ylabel="error (m)", ylim=(0, top))
+    for name in _SHOWN:
+        axes[name].set(xlim=axes["Gaussian"].get_xlim(), ylim=axes["Gaussian"].get_ylim())
+    _draw_errors(axes["errors"], {name: result.rmse for name, result in results.items()})
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     return figure
@@ -85,5 +96,5 @@ def _draw_errors(ax: "Axes", errors: Mapping[str, float]) -> None:
         color=[_SHOWN[name][1] if name in _SHOWN else "0.65" for name in names],
     )
     ax.bar_label(bars, fmt="%.2f", padding=3)
-    ax.margins(x=0.12)
+    ax.margins(x=0.18)
     ax.set(title="Every method", xlabel="position error, RMSE (m)")

@@ -112,7 +112,8 @@ def test_the_demo_gives_the_plain_smoother_and_the_default_a_panel_and_a_colour_
     errors = {"Adaptive": 0.5, "ASOR": 0.75, "Gaussian": 9.0, "Ideal": 0.25}
     figure = demo.draw(PATH, {name: demo.Result(PATH + e, e) for name, e in errors.items()})
     pyplot.close(figure)
-    *maps, bars = figure.axes
+    *maps, bars, plain_errors, default_errors = figure.axes
+    assert plain_errors.get_ylim() == default_errors.get_ylim()
     colours = {bar.get_width(): to_hex(bar.get_facecolor()) for bar in bars.patches}
     assert len({colours[0.5], colours[0.75], colours[9.0]}) == 3
     for ax, error in zip(maps, (9.0, 0.5), strict=True):
