@@ -28,7 +28,7 @@ _TOP, _BOTTOM = _continued_fraction(11)
 
 @jax.custom_jvp
 def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """What `jnp.arctan2` gives, but that at the origin the derivative is 0."""
+    """What `jnp.arctan2` gives, but that at the origin and at infinity the derivative is 0."""
     return _by_arithmetic(rise, run) if cpu_shortcuts_on() else jnp.arctan2(rise, run)
 
 
@@ -38,8 +38,9 @@ def _arctan2_jvp(
 ) -> tuple[Array, Array]:
     rise, run = primals
     square = rise**2 + run**2
-    square = jnp.where(square == 0, 1, square)
-    return arctan2(rise, run), (run / square) * tangents[0] - (rise / square) * tangents[1]
+    flat = (square == 0) | (square == jnp.inf)
+    by_rise, by_run = (jnp.where(flat, 0, x) / jnp.where(flat, 1, square) for x in (run, -rise))
+    return arctan2(rise, run), by_rise * tangents[0] + by_run * tangents[1]
 
 
 def _by_arithmetic(

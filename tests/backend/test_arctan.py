@@ -37,7 +37,9 @@ def test_the_derivative_far_from_the_origin(dtype):
     info = np.finfo(dtype)
     rise, run = pairs([1e-3, 1, 0.6 * info.max**0.5, info.max, np.inf], dtype)
     ours, theirs = (jax.vmap(jax.grad(f, (0, 1)))(rise, run) for f in (arctan2, jnp.arctan2))
-    assert_allclose(ours, theirs, rtol=4 * info.eps, atol=info.tiny, equal_nan=True)
+    # At infinity the limit is 0, where JAX 0.10 gives NaN.
+    expected = np.where(np.isinf(rise) | np.isinf(run), 0, theirs)
+    assert_allclose(ours, expected, rtol=4 * info.eps, atol=info.tiny, equal_nan=False)
 
 
 @pytest.mark.parametrize("shortcuts", ["0", "1"])
