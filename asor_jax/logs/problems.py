@@ -1,11 +1,15 @@
 """What a user is told when a file is wrong, doubtful or too large."""
 
+import shlex
 import warnings
 from collections.abc import Iterable
 
 MAX_READINGS = 20_000_000
 MAX_ANCHORS = 10_000
+MAX_COLUMNS = 10 * MAX_ANCHORS
 MAX_FILE_BYTES = 8 * 10**9
+MAX_JSON_BYTES = 250 * 10**6  # Of JSON in one piece, which is held in memory as a whole.
+MAX_NESTING = 32
 
 
 class LogError(ValueError):
@@ -23,15 +27,25 @@ def warn(message: str) -> None:
     warnings.warn(one_line(message), LogWarning, stacklevel=3)
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, longest: int = 40) -> str:
     """A cell as a message shows it."""
-    return f"'{text}'" if len(text) <= 40 else f"'{text[:37]}...'"
+    return f"'{text}'" if len(text) <= longest else f"'{text[: longest - 3]}...'"
 
 
 def listed(texts: Iterable[str]) -> str:
     """The first few of some cells, as a message shows them."""
     cells = list(texts)
     return ", ".join(map(quoted, cells[:12])) + (", ..." if len(cells) > 12 else "")
+
+
+def column_flag(role: str, name: str) -> str:
+    """The flag that gives a column a role, ready to be pasted into a shell."""
+    return f"--columns {shlex.quote(f'{role}={name}')}"
+
+
+def names_flag(names: Iterable[str]) -> str:
+    cells = ('"' + n.replace('"', '""') + '"' if "," in n or '"' in n else n for n in names)
+    return f"--names {shlex.quote(','.join(cells))}"
 
 
 def check_choice(flag: str, value: str | None, choices: Iterable[str]) -> None:

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from asor_jax.logs.problems import MAX_ANCHORS, LogError, listed, quoted, warn
 from asor_jax.logs.reading.headers import find_column
-from asor_jax.logs.reading.ids import canonical
-from asor_jax.logs.reading.positions import find_axes, has_axes, read_positions
-from asor_jax.logs.reading.sources import Source, open_table
+from asor_jax.logs.reading.ids import IdIndex, canonical
+from asor_jax.logs.reading.options import Options, Wanted
+from asor_jax.logs.reading.positions import find_axes, has_any_axes, has_axes, read_positions
+from asor_jax.logs.reading.sources import Piped, Source, open_table
 from asor_jax.logs.reading.table import Chunk, Column, Table
 
 MIN_ANCHORS = 3
+_PRINTED_TO = 0.01  # Metres; a DWM1001 prints two decimals.
 
 
 @dataclass(frozen=True)
@@ -31,22 +35,22 @@ class Anchors:
     unit: str | None = None
 
 
-def read_anchors(
-    source: Source,
-    *,
-    anchor_unit: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Anchors:
+def read_anchors(source: Source, **flags: Any) -> Anchors:
     """Read a file or a data frame with the columns `id,x,y[,z]`. See docs/log-files.md."""
-    with open_table(
-        source, "anchors", has_axes, encoding=encoding, sheet=sheet, recording=False
-    ) as table:
-        indices = find_axes(table, "id,x,y or id,x,y,z")
+    return anchors_from(source, Options.parse(**flags))
+
+
+def anchors_from(source: Source | Piped, options: Options) -> Anchors:
+    example = "id,x,y or id,x,y,z"
+    own = replace(options, columns={}, names=())  # Those two describe the log.
+    wanted = Wanted(
+        "anchors", example, [has_axes], has_any_axes, own, recording=False, from_kit=False
+    )
+    with open_table(source, wanted) as table:
+        indices = find_axes(table, example)
         ids, *axes = _within_limit(table).columns([_id_column(table, indices), *indices])
     _check_ids(ids)
-    positions, unit = read_positions(axes, anchor_unit, "--anchor-unit", decimal)
+    positions, unit = read_positions(axes, options.anchor_unit, "--anchor-unit", options.decimal)
     for row, axis in np.argwhere(~np.isfinite(positions))[:1]:
         raise LogError(
             f"{table.where(ids.lines[row])}: anchor {quoted(ids.cells[row])} has no finite "
@@ -60,6 +64,26 @@ def read_anchors(
     if (positions == positions[0]).all():
         raise LogError(f"{table.where()}: all anchors are at one point; give their positions")
     return Anchors(tuple(ids.cells), positions, unit)
+
+
+def warn_if_elsewhere(table: Table, ids: int, anchors: Anchors, index: IdIndex) -> None:
+    """Compare the anchors with the positions in metres that a kit prints beside their ids."""
+    axes = [table.header.index(name) for name in ("x (m)", "y (m)") if name in table.header]
+    printed = {(row[ids], *(row[axis] for axis in axes)) for row in table.sample}
+    # Otherwise these are the tag's positions, or the anchors were never given theirs.
+    if len(axes) < 2 or not len(printed) == len({p[0] for p in printed}) == len(
+        {p[1:] for p in printed}
+    ):
+        return
+    for id_, *cells in sorted(printed):
+        place = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
+        for anchor in index.similar(id_):
+            if np.abs(anchors.positions[anchor, :2] - place).max() > _PRINTED_TO:
+                warn(
+                    f"{table.where()}: the log has anchor {quoted(id_)} at {', '.join(cells)}, "
+                    "which is not where the anchors' list has it; the list was used"
+                )
+                return
 
 
 def _within_limit(table: Table) -> Table:
@@ -83,6 +107,9 @@ def _id_column(table: Table, axes: list[int]) -> int:
         return index
     if min(axes) == 1 and table.header[0]:  # A nameless first column is just a row count.
         return 0
+    index = find_column(table.header, "anchor", table.where(), loose=True)
+    if index is not None:
+        return index
     raise LogError(f"{table.where()}: no id column among {listed(table.header)}; head one 'id'")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from asor_jax.logs.problems import LogError, listed, quoted
+from asor_jax.logs.problems import LogError, quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DAY = 86_400
@@ -96,12 +96,13 @@ def _midnights(days: dict[str, str], where: Where, date_order: str | None) -> li
             readings[order] = np.array(numbers) * _DAY
     cells = list(days.values())
     if not readings:
-        raise _not_a_time(cells[max(failures)], where)
+        hint = ", or the order given for dates" if date_order else ""
+        raise _not_a_time(cells[max(failures)], where, hint)
     first, *others = readings.values()
     if any(np.ptp(other - first) for other in others):
         raise LogError(
             f"{where(cells[0])}: {quoted(cells[0])} can be read in more than one order; "
-            f"choose from {listed(readings)} with --date-order"
+            f"give {' or '.join(f'--date-order {order}' for order in readings)}"
         )
     return first.tolist()
 
@@ -140,8 +141,8 @@ def _across_midnight(
     return seconds
 
 
-def _not_a_time(cell: str, where: Where) -> LogError:
+def _not_a_time(cell: str, where: Where, hint: str = "") -> LogError:
     return LogError(
         f"{where(cell)}: {quoted(cell)} is not a time like the others, or not a valid one; "
-        "correct it, or check --columns time= and --date-order"
+        f"correct it{hint}"
     )

@@ -8,34 +8,74 @@ import csv
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from operator import or_
 
 from asor_jax.logs.problems import LogError, quoted, warn
 from asor_jax.logs.reading.headers import matching_columns
-from asor_jax.logs.reading.table import HEAD_ROWS, HeaderTest, Row, Table, table_of_rows
+from asor_jax.logs.reading.numerals import NO_VALUE
+from asor_jax.logs.reading.options import HeaderTest, Wanted
+from asor_jax.logs.reading.table import Row, Skipped, Table, table_of_rows
 from asor_jax.logs.reading.text import Text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(#|//|%)+\s*")
 _NUMBER = re.compile(r"\s*[-+]?(\d*)[.,]?(\d*)\s*")
+_STATUS = re.compile(r"\W*[^\W\d]{2}(?!.*\d:\d\d)")
+_VALUE = re.compile(r"""[\s"'(\[]*[-+.]?\d|\{|array""")
 # Where spaces part the cells, those in quotes, in a date or before a unit do not.
 _SPACED_CELL = re.compile(
     r'"[^"]*"|\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M\b)?|'
-    r"(?i:(?:anchor|tag) id\b)|\S+(?: [(\[][^)\]]*[)\]])?"
+    r"(?i:(?:anchor|tag) id\b)|\S+(?: [(\[][^)\]]{0,200}[)\]])?"
 )
 
 
-def read_delimited(text: Text, is_header: HeaderTest, recording: bool) -> Table:
-    """`recording` says that a program wrote the file row by row, and may have been interrupted."""
-    head = list(islice(text.lines(), HEAD_ROWS))
-    del head[max(20, 200_000 // max(map(len, ["-", *head]))) :]  # Wide lines are slow to search.
-    if not any(line.strip() for line in head):
-        raise LogError(f"{text.name}:1: the file is empty; is this the right file?")
+@dataclass(frozen=True)
+class Outline:
+    """How a file's first lines look if they are taken for a table.
+
+    Attributes:
+        index: The header's place among them, or the first row's if there is no header.
+        above: The cells of the lines above the rows.
+        named: Whether the header names the columns that are wanted.
+        rows: The places of the lines below it that are as wide, and hold a number.
+        regular: Whether all the lines below it can be rows.
+        sure: Whether the header passed the surest test.
+    """
+
+    index: int
+    delimiter: str
+    header: list[str]
+    above: list[list[str]]
+    headless: bool
+    named: bool
+    rows: list[int]
+    regular: bool
+    sure: bool = False
+
+
+def outline(head: list[str], wanted: Wanted) -> Outline:
     declared = re.match(r'"?sep=(.)', head[0], re.IGNORECASE)
     delimiters = (declared[1], *_DELIMITERS) if declared else _DELIMITERS
-    found = _known_header(head, delimiters, is_header)
+    tests = wanted.header_tests[: 1 if wanted.options.counts_columns else None]
+    first = None
+    for test in tests:
+        if found := _known_header(head, delimiters, test):
+            shape = replace(_outline(head, found, delimiters, wanted), sure=test is tests[0])
+            if shape.rows:
+                return shape
+            first = first or shape
+    shape = _outline(head, None, delimiters, wanted)
+    # A header with commas may also pass for one with spaces, which no row then fits.
+    misread = first and first.delimiter == " " != shape.delimiter and shape.regular
+    return shape if misread or not first else first
+
+
+def _outline(
+    head: list[str], found: tuple[int, str] | None, delimiters: Iterable[str], wanted: Wanted
+) -> Outline:
     index, delimiter = found or _first_full_line(head, delimiters)
     header = _header_cells(head[index], delimiter)
     headless = not found and _reads_like_data(head[index:], delimiter)
@@ -44,16 +84,35 @@ def read_delimited(text: Text, is_header: HeaderTest, recording: bool) -> Table:
 
     skipped = index + (not headless)
     above = [_split(line, delimiter) for line in head[:skipped]]
-    rows = _split_rows(text, skipped, delimiter, len(header))
-    rows = _data_rows(rows, header, above)
-    rows = _whole_rows(rows, text, header, delimiter, recording)
+    below = {i: _split(head[i], delimiter) for i in range(skipped, len(head)) if _body([head[i]])}
+    rows = [
+        i
+        for i, cells in below.items()
+        if len(cells) == len(header) and any(_VALUE.match(cell) for cell in cells)
+    ]
+    # Under a header, short rows are padded. The last line may be cut short.
+    widths = [len(cells) for cells in below.values()][:-1]
+    fits = all(width == len(header) if headless else width > 1 for width in widths)
+    regular = len(header) > 1 and fits and 2 * len(rows) > len(below)
+    return Outline(index, delimiter, header, above, headless, bool(found), rows, regular)
+
+
+def read_delimited(text: Text, shape: Outline, wanted: Wanted) -> Table:
+    header, delimiter = shape.header, shape.delimiter
+    rows = _split_rows(text, len(shape.above), delimiter, len(header))
+    rows = _data_rows(rows, header, shape.above)
+    skipped = Skipped()
+    if wanted.recording and matching_columns(header[:1], "time", {}):
+        rows = _without_status(rows, text.name, len(header), delimiter, skipped)
+    rows = _whole_rows(rows, text, header, delimiter, wanted.recording)
     return replace(
-        table_of_rows(text.name, (index + 1, header), rows),
+        table_of_rows(text.name, (shape.index + 1, header), rows),
         row_count=text.line_count,
         positive_cells=partial(text.positive_cells, delimiter),
-        headless=headless,
+        headless=shape.headless,
         delimiter=delimiter,
         guessed_encoding=text.guessed,
+        skipped=lambda: skipped,
     )
 
 
@@ -108,7 +167,9 @@ def _reads_like_data(lines: list[str], delimiter: str) -> bool:
         [bool(re.match(r"\s*[-+.]?\d", cell)) for cell in _split(line, delimiter)]
         for line in _body(lines)[:2] or lines[:1]
     )
-    return any(first) and (all(first) or [first] == second)
+    cells = _split((_body(lines) or lines)[0], delimiter)
+    blank = (bool(NO_VALUE.fullmatch(cell.strip())) for cell in cells)
+    return any(first) and (all(map(or_, first, blank)) or [first] == second)
 
 
 def _split_rows(text: Text, skipped: int, delimiter: str, width: int) -> Iterator[Row]:
@@ -149,6 +210,17 @@ def _data_rows(rows: Iterable[Row], header: list[str], above: list[list[str]]) -
             continue
         if joined[0] != "#" or (len(cells) == len(header) and any(cells[1:])):
             yield row
+
+
+def _without_status(
+    rows: Iterable[Row], name: str, width: int, delimiter: str, skipped: Skipped
+) -> Iterator[Row]:
+    """Leave out what a sketch says between its rows: words where the time belongs."""
+    for line, cells in rows:
+        if len(cells) != width and _STATUS.match(cells[0]) and not NO_VALUE.fullmatch(cells[0]):
+            skipped.add(f"{name}:{line}", delimiter.join(cells))
+        else:
+            yield line, cells
 
 
 def _whole_rows(

@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from asor_jax.logs.problems import LogError, check_choice, listed, quoted
+from asor_jax.logs.problems import LogError, check_choice, column_flag, listed, quoted
 
 METRES = {
     "m": Fraction(1),
@@ -28,6 +28,7 @@ NANOSECONDS = {
     "days": 86_400 * 10**9,
 }
 LOG_ROLES = ("time", "anchor", "range", "tag")
+RoleOf = Callable[[str], str | None]
 
 _UNIT_SPELLINGS = {
     "m": "meters? metres?",
@@ -85,15 +86,26 @@ _NAMES = {
         "height|h|alt|altitude|elevation",
     ),
 }
+_PATTERNS = {
+    role: re.compile("|".join(f"(?P<n{rank}>{name})" for rank, name in enumerate(names)))
+    for role, names in _NAMES.items()
+}
+# Names that kits and apps use, which count only where no column has one of those above.
+_LOOSE_NAMES = {
+    "anchor": "a|from|src|source|ids|(anchor|anc|peer|responder)(ids?|addr(ess)?|mac)?|"
+    "bssid|uid|eui|(ap|remote|dev|device|short|mac|apmac)(ids?|addr|address(es)?)?",
+    "range": "dis|dists|disarr|rtt|ftm|(?!.*(true|real|actual|gt|max|min|std|err|var))"
+    ".*(ranges?|distances?|dist)(value|measurement)?",
+}
 
 
 def parse_columns(text: str) -> dict[str, str]:
-    """Read `time=…,anchor=…,range=…,tag=…`; any subset will do, and `tag=` means no tag column."""
+    """Read `time=…,anchor=…,range=…,tag=…`, or some of them. `tag=` and `time=` mean none."""
     columns: dict[str, str] = {}
     for pair in re.split(r",(?=\s*\w+\s*=)", text.strip(" ,")):
         role, equals, name = (part.strip() for part in pair.partition("="))
         role = role.lower()
-        if not equals or role in columns or not (name or role == "tag"):
+        if not equals or role in columns or not (name or role in ("tag", "time")):
             raise LogError(
                 f"--columns cannot use {quoted(pair)}; name each column once, "
                 "as in time=stamp,anchor=id,range=distance"
@@ -125,39 +137,103 @@ def unit_of(header: str, units: Mapping[str, object], where: str, flag: str) -> 
     """The header's unit, which must be one of `units`."""
     name, unit = split_unit(header)
     if unit is None and "steps" in units:
-        return "steps" if re.fullmatch(_STEP, _bare(name)) else unit_named(name)
+        return "steps" if re.fullmatch(_STEP, bare_name(name)) else unit_named(name)
     if unit is not None and unit not in units:
-        raise LogError(f"{where}: {quoted(header)} cannot be in {unit}; give its unit with {flag}")
+        raise LogError(
+            f"{where}: {quoted(header)} cannot be in {unit}; if the header is wrong, give the "
+            f"unit, as in {flag} {'s' if 'steps' in units else 'm'}"
+        )
     return unit
 
 
-def matching_columns(header: Sequence[str], role: str, columns: Mapping[str, str]) -> list[int]:
-    """The columns with the best claim to a role; `columns` holds the names that the user gave."""
+def is_step(header: str) -> bool:
+    return bool(re.fullmatch(f"{_STEP}|index", bare_name(header)))
+
+
+def matching_columns(
+    header: Sequence[str], role: str, columns: Mapping[str, str], loose: bool = False
+) -> list[int]:
+    """The columns with the best claim to a role; `columns` holds the names that the user gave.
+
+    With `loose`, less sure names will do if no column has a sure one, and so will the end of a
+    path such as `pose.position.x`.
+    """
+    found = _sure_columns(header, role, columns)
+    if found or not loose:
+        return found
+    taken = {i for other in columns for i in _sure_columns(header, other, columns)}
+    paths = [[] if i in taken else re.split(r"[./]", cell) for i, cell in enumerate(header)]
+    for depth in (2, 1):
+        ends = [".".join(path[-depth:]) if len(path) > depth else "" for path in paths]
+        # In a path, a lone letter is an axis, and never the `r` of a range.
+        ends = [end if len(end) > 1 or role in "xyz" else "" for end in ends]
+        if found := _sure_columns(ends, role, columns):
+            return found
+    if role in columns or role not in _LOOSE_NAMES:
+        return []
+    names = (bare_name(split_unit(path[-1])[0]) if path else "" for path in paths)
+    wholes = (bare_name(split_unit(".".join(path))[0]) for path in paths)
+    pattern = re.compile(_LOOSE_NAMES[role])
+    return [
+        i
+        for i, (name, whole) in enumerate(zip(names, wholes, strict=True))
+        if pattern.fullmatch(whole) or (len(name) > 1 and pattern.fullmatch(name))
+    ]
+
+
+def role_finder(columns: Mapping[str, str]) -> RoleOf:
+    """A function that gives the role of a key or a label, taken alone."""
+    return partial(_role, tuple(columns.items()))
+
+
+@lru_cache(maxsize=2**14)
+def _role(columns: tuple[tuple[str, str], ...], name: str) -> str | None:
+    for loose in (False, True):
+        for role in (*LOG_ROLES, *"xyz"):
+            if matching_columns([name], role, dict(columns), loose):
+                return role
+    return None
+
+
+def _sure_columns(header: Sequence[str], role: str, columns: Mapping[str, str]) -> list[int]:
     if role in columns:
-        for form in (str.strip, _folded, lambda cell: _bare(split_unit(cell)[0])):
+        for form in (str.strip, _folded, lambda cell: bare_name(split_unit(cell)[0])):
             wanted = form(columns[role])
             if wanted and (found := [i for i, cell in enumerate(header) if form(cell) == wanted]):
                 return found
         return []
-    taken = {i for other in columns for i in matching_columns(header, other, columns)}
-    names = {i: _bare(split_unit(cell)[0]) for i, cell in enumerate(header) if i not in taken}
-    for pattern in _NAMES[role]:
-        if found := [i for i, name in names.items() if re.fullmatch(pattern, name)]:
-            return found
-    if role == "time":  # A bare unit will do, as in `millis` or `seconds`.
-        return [i for i, name in names.items() if len(name) > 1 and unit_named(name) in NANOSECONDS]
-    return []
+    taken = {i for other in columns for i in _sure_columns(header, other, columns)}
+    ranks = {i: _claims(cell).get(role) for i, cell in enumerate(header) if i not in taken}
+    best = min((rank for rank in ranks.values() if rank is not None), default=-1)
+    return [i for i, rank in ranks.items() if rank == best]
+
+
+@lru_cache(maxsize=2**14)
+def _claims(header: str) -> dict[str, int]:
+    """The roles that a header may have, each with the place of its name among the role's."""
+    name = bare_name(split_unit(header)[0])
+    matches = {role: pattern.fullmatch(name) for role, pattern in _PATTERNS.items()}
+    claims = {role: int(str(m.lastgroup)[1:]) for role, m in matches.items() if m}
+    if len(name) > 1 and unit_named(name) in NANOSECONDS:  # A bare unit will do, as in `millis`.
+        claims.setdefault("time", len(_NAMES["time"]))
+    return claims
 
 
 def find_column(
-    header: Sequence[str], role: str, where: str, columns: Mapping[str, str] | None = None
+    header: Sequence[str],
+    role: str,
+    where: str,
+    columns: Mapping[str, str] | None = None,
+    loose: bool = False,
 ) -> int | None:
     """The one column that has a role, if any. `columns` is None where --columns has no say."""
-    found = matching_columns(header, role, columns or {})
+    found = matching_columns(header, role, columns or {}, loose)
     if len(found) > 1:
         names = [header[i] for i in found]
-        nameable = columns is not None and role in LOG_ROLES and len(set(names)) > 1
-        remedy = f"choose with --columns {role}=NAME" if nameable else "rename all but one"
+        nameable = columns is not None and role in LOG_ROLES and names.count(names[0]) == 1
+        remedy = (
+            f"choose, as with {column_flag(role, names[0])}" if nameable else "rename all but one"
+        )
         raise LogError(f"{where}: {listed(names)} could each be the {role} column; {remedy}")
     if not found and columns and columns.get(role):
         raise LogError(
@@ -171,5 +247,6 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip()
 
 
-def _bare(name: str) -> str:
+@lru_cache(maxsize=4096)
+def bare_name(name: str) -> str:
     return re.sub(r"[\W_]", "", _folded(name))

@@ -24,6 +24,10 @@ _TWO_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 or 1.234
 _ONE_MARK = re.compile(r"[-+−]?\d*([.,])\d+(?:[eE][-+]?\d+)?")
 
 
+class TwoWayNumbers(LogError):
+    """Every number in a column can be read with either decimal mark."""
+
+
 def is_number(cell: str) -> bool:
     return any(_plain(cell, mark) for mark in ".,")
 
@@ -97,7 +101,7 @@ def _likely_mark(column: Column) -> str:
     if list(doubtful) == [usual] and not any(len(c) == 3 and c.isdigit() for c in column.cells):
         return usual
     cell = next(iter(doubtful.values()))
-    raise LogError(
+    raise TwoWayNumbers(
         f"{column.where(cell)}: {quoted(cell)} may have decimals or thousands; "
         "give the decimal mark with --decimal . or --decimal ,"
     )

@@ -15,11 +15,21 @@ def has_axes(header: Sequence[str]) -> bool:
     return all(matching_columns(header, axis, {}) for axis in "xy")
 
 
+def has_any_axes(header: Sequence[str]) -> bool:
+    """As `has_axes`, but also at the ends of paths like `pose.position.x`."""
+    return all(matching_columns(header, axis, {}, loose=True) for axis in "xy")
+
+
 def find_axes(table: Table, example: str) -> list[int]:
-    if not has_axes(table.header):
-        found = "no header" if table.headless else f"no x and y among {listed(table.header)}"
+    if not has_any_axes(table.header):
+        found = (
+            "no header"
+            if table.headless
+            else f"no x and y among {listed(table.header[: table.width])}"
+        )
         raise LogError(f"{table.where()}: {found}; head the columns {example}")
-    axes = (find_column(table.header, axis, table.where()) for axis in "xyz")
+    loose = not has_axes(table.header)
+    axes = (find_column(table.header, axis, table.where(), loose=loose) for axis in "xyz")
     return [axis for axis in axes if axis is not None]
 
 

@@ -1,23 +1,27 @@
 """Read a range log, from one or more files or data frames."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from asor_jax.logs.problems import MAX_READINGS, LogError, check_choice, listed, quoted, warn
-from asor_jax.logs.reading.anchors import MIN_ANCHORS, Anchors
-from asor_jax.logs.reading.headers import LOG_ROLES, METRES
+from asor_jax.logs.problems import MAX_READINGS, LogError, listed, warn
+from asor_jax.logs.reading.anchors import MIN_ANCHORS, Anchors, warn_if_elsewhere
+from asor_jax.logs.reading.headers import METRES
 from asor_jax.logs.reading.ids import IdIndex
-from asor_jax.logs.reading.layout import find_layout, is_log_header
-from asor_jax.logs.reading.readings import Readings, Tags, take_readings
+from asor_jax.logs.reading.layout import find_layout, wanted_in_log
+from asor_jax.logs.reading.options import Options
+from asor_jax.logs.reading.readings import Readings, take_readings
+from asor_jax.logs.reading.reshape import one_link_a_row
 from asor_jax.logs.reading.scale import find_misfit
-from asor_jax.logs.reading.sources import Source, open_table
-from asor_jax.logs.reading.times import read_times
+from asor_jax.logs.reading.sources import Piped, Source, held, open_table
+from asor_jax.logs.reading.steps import first_steps
+from asor_jax.logs.reading.table import Column, Skipped
+from asor_jax.logs.reading.tags import Tags
+from asor_jax.logs.reading.times import Timeline, read_times
+from asor_jax.logs.reading.unnamed import with_header
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class RangeLog:
     Attributes:
         times: The distinct times in order, as they were written: a data frame's own values, int64
             for a file's whole numbers, and otherwise text.
-        seconds: Since the first time. A step counts as a second.
+        seconds: Since the first time. A step counts as a second, unless there is a `rate`.
         time_unit: "steps", "s", "ms", "us", "ns", "min", "h", "days", "dates" or "clock".
         row: Each reading's index in `times`.
         anchor: Each reading's index in the anchors.
@@ -35,6 +39,7 @@ class RangeLog:
         missing: For each anchor, how many of its ranges were empty, not finite or not positive.
         origin: The first time, exactly, in whole seconds and attoseconds.
         notes: For the summary, by topic: what a step is, which lines were skipped.
+        rate: The steps in a second, if the user gave that. `origin` is then a step.
     """
 
     times: Shaped[np.ndarray, " time"]
@@ -46,59 +51,47 @@ class RangeLog:
     missing: Int[np.ndarray, " anchor"]
     origin: tuple[int, int] = (0, 0)
     notes: Mapping[str, str] = field(default_factory=dict)
+    rate: float | None = None
 
 
-def read_log(
-    sources: Source | Iterable[Source],
-    anchors: Anchors,
-    *,
-    columns: Mapping[str, str] | None = None,
-    time_unit: str | None = None,
-    range_unit: str | None = None,
-    tag: str | int | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    date_order: str | None = None,
-    sheet: str | None = None,
-) -> RangeLog:
-    """Read long or wide logs into one. See docs/log-files.md for the forms and the options."""
-    sources = [sources] if isinstance(sources, str | os.PathLike | pd.DataFrame) else list(sources)
+def read_log(sources: Source | Iterable[Source], anchors: Anchors, **flags: Any) -> RangeLog:
+    """Read logs of any form into one. See docs/log-files.md for the forms and the flags."""
+    return log_from(held(sources), anchors, Options.parse(**flags))
+
+
+def log_from(sources: Sequence[Source | Piped], anchors: Anchors, options: Options) -> RangeLog:
     if not sources:
         raise LogError("no log was given; name at least one")
-    columns = {role: str(name) for role, name in (columns or {}).items()}
-    for role in columns:
-        check_choice("a role in --columns", role, LOG_ROLES)
-    check_choice("--range-unit", range_unit, METRES)
-
-    index, tags = IdIndex(anchors.ids), Tags(None if tag is None else str(tag))
-    is_header = partial(is_log_header, columns=columns, index=index)
+    index, tags = IdIndex(anchors.ids), Tags(None if options.tag is None else str(options.tag))
     parts: list[Readings] = []
     room = MAX_READINGS
     for number, source in enumerate(sources, 1):
-        label = f"log {number}" if len(sources) > 1 else "log"
-        with open_table(source, label, is_header, encoding=encoding, sheet=sheet) as table:
-            layout = find_layout(table, columns, anchors.ids, index)
-            part = take_readings(table, layout, anchors.ids, index, tags, room, range_unit, decimal)
+        wanted = wanted_in_log(f"log {number}" if len(sources) > 1 else "log", options, index)
+        with open_table(source, wanted) as table:
+            table = one_link_a_row(with_header(table, wanted), wanted)
+            layout = find_layout(table, options.columns, index)
+            if table.captured and layout.anchor is not None:
+                warn_if_elsewhere(table, layout.anchor, anchors, index)
+            part = take_readings(table, layout, index, tags, room, options)
         if twin := next((other for other in parts if _same(other, part)), None):
             warn(f"{table.name}: the same readings as {twin.time.table.name}; they were used once")
         elif len(part.time.cells):
             parts.append(part)
             room -= len(part.range)
     if not parts:
-        raise LogError(
-            f"{table.where()}: no row has the tag {quoted(str(tag))}; "
-            f"choose from {listed(tags.seen.values())} with --tag"
-        )
+        raise tags.none_found(table.where())
 
     name = parts[0].time.table.name + (" and the other logs" if len(parts) > 1 else "")
-    log = _merged(parts, time_unit, decimal, date_order)
+    log = _merged(parts, options)
     answering = np.unique(log.anchor)
     if len(answering) < MIN_ANCHORS:
         who = f"only {listed(anchors.ids[i] for i in answering)}" if len(answering) else "none"
         raise LogError(
             f"{name}: too few anchors have a range ({who}); give logs of at least {MIN_ANCHORS}"
         )
-    _check_scale(name, log, anchors, all(part.has_unit for part in parts), range_unit)
+    _check_scale(
+        name, log, anchors, set().union(*(part.units for part in parts)), options.range_unit
+    )
     return log
 
 
@@ -107,12 +100,8 @@ def _same(a: Readings, b: Readings) -> bool:
     return len(a.range) > 0 and all(np.array_equal(*pair) for pair in pairs)
 
 
-def _merged(
-    parts: Sequence[Readings], time_unit: str | None, decimal: str | None, date_order: str | None
-) -> RangeLog:
-    timeline = read_times(
-        [part.time for part in parts], time_unit=time_unit, decimal=decimal, date_order=date_order
-    )
+def _merged(parts: Sequence[Readings], options: Options) -> RangeLog:
+    timeline = _timeline(parts, options)
     ranks = np.split(timeline.index, np.cumsum([len(part.time.cells) for part in parts[:-1]]))
     for part, rank in zip(parts, ranks, strict=True):
         _warn_of_restart(part, rank)
@@ -134,7 +123,54 @@ def _merged(
     origin = int(timeline.instants[0, 0]), int(timeline.instants[0, 1])
     missing = np.sum([part.missing for part in parts], axis=0)
     seconds = timeline.seconds_since(origin)
-    return RangeLog(timeline.written, seconds, timeline.unit, row, anchor, ranges, missing, origin)
+    times, unit, rate = timeline.written, timeline.unit, options.rate
+    if rate:
+        seconds /= rate
+    if rate and parts[0].step:  # Nothing was written, so seconds are the more useful.
+        times, unit = np.array([f"{second:.15g}" for second in seconds], object), "s"
+    notes = _notes(parts, unit, rate)
+    return RangeLog(times, seconds, unit, row, anchor, ranges, missing, origin, notes, rate)
+
+
+def _timeline(parts: Sequence[Readings], options: Options) -> Timeline:
+    columns: list[Column] = [part.time for part in parts]
+    unit = options.time_unit
+    if untimed := [part.time.table.name for part in parts if part.step]:
+        for timed in (part.time.table.name for part in parts if not part.step):
+            raise LogError(f"{untimed[0]}: no times, though {timed} has them; smooth them apart")
+        lengths = [int(column.cells[-1]) + 1 for column in columns]
+        starts = first_steps(lengths, [part.anchor for part in parts])
+        columns = [
+            replace(column, cells=(column.cells + start).astype(str).astype(object))
+            for column, start in zip(columns, starts, strict=True)
+        ]
+        unit = "steps"
+    timeline = read_times(
+        columns,
+        time_unit=unit,
+        decimal=options.decimal,
+        date_order=options.date_order,
+        usual_unit="steps" if options.rate else None,
+    )
+    if options.rate and (timeline.unit != "steps" or timeline.instants[:, 1].any()):
+        raise LogError(
+            f"{columns[0].table.where()}: the log has times, so it needs no rate; leave the rate "
+            "out, or ignore the times with --columns time="
+        )
+    return timeline
+
+
+def _notes(parts: Sequence[Readings], unit: str, rate: float | None) -> dict[str, str]:
+    notes = {}
+    pace = f"{rate:g} steps a second" if rate else "a step counts as a second (see --rate)"
+    if parts[0].step:
+        notes["times"] = f"none in the log, so each {parts[0].step} is a step; {pace}"
+    elif unit == "steps" and (rate or parts[0].time.header in ("", "Unnamed: 0")):
+        notes["times"] = f"steps; {pace}"
+    if found := [skipped for part in parts for skipped in part.skipped if skipped.count]:
+        total = sum(skipped.count for skipped in found)
+        notes["skipped"] = str(Skipped(found[0].noun, total, found[0].first))
+    return notes
 
 
 def _warn_of_restart(part: Readings, rank: Int[np.ndarray, " row"]) -> None:
@@ -155,8 +191,9 @@ def _warn_of_restart(part: Readings, rank: Int[np.ndarray, " row"]) -> None:
 
 
 def _check_scale(
-    name: str, log: RangeLog, anchors: Anchors, has_unit: bool, range_unit: str | None
+    name: str, log: RangeLog, anchors: Anchors, units: set[str | None], range_unit: str | None
 ) -> None:
+    has_unit = None not in units
     misfit = find_misfit(log.seconds[log.row], log.anchor, log.range, anchors.positions)
     if misfit is None or (not misfit.certain and (range_unit or (has_unit and anchors.unit))):
         return
@@ -165,10 +202,21 @@ def _check_scale(
         f"{misfit.baseline:.4g} apart"
     )
     if misfit.unit is None or (range_unit and anchors.unit):
-        warn(f"{problem}; check the anchors' ids and positions, --range-unit and --anchor-unit")
+        warn(f"{problem}; check the anchors' ids and positions, and the units")
         return
-    flags = ("--range-unit", "--anchor-unit")[:: 1 if misfit.too_large else -1]
+    # Either the ranges' unit or the anchors' may be the wrong one.
+    factor = METRES[misfit.unit] ** (1 if misfit.too_large else -1)
+    cures = [
+        ("the ranges", "--range-unit", METRES[min(unit or "m" for unit in units)] * factor),
+        ("the anchors", "--anchor-unit", METRES[anchors.unit or "m"] / factor),
+    ]
+    advice = [
+        f"if {what} are in {unit}, give {flag} {unit}"
+        for what, flag, size in cures[:: 1 if misfit.too_large else -1]
+        for unit in METRES
+        if METRES[unit] == size and unit != "km"
+    ]
     raise LogError(
         f"{problem}, and seem too {'large' if misfit.too_large else 'small'}; "
-        f"give the units with {flags[0]} (perhaps {misfit.unit}) and {flags[1]}"
+        + ("; ".join(advice) or "check the units of both")
     )

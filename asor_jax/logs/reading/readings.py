@@ -3,20 +3,37 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from asor_jax.logs.problems import MAX_READINGS, LogError, listed, quoted
-from asor_jax.logs.reading.headers import METRES, unit_of
-from asor_jax.logs.reading.ids import IdIndex, canonical
-from asor_jax.logs.reading.layout import UNKNOWN, Layout
+from asor_jax.logs.problems import MAX_READINGS, LogError, column_flag, listed, quoted, warn
+from asor_jax.logs.reading.headers import METRES, bare_name, role_finder, unit_of
+from asor_jax.logs.reading.ids import IdIndex
+from asor_jax.logs.reading.layout import Layout
 from asor_jax.logs.reading.numerals import NO_VALUE, read_numbers, scaled
-from asor_jax.logs.reading.table import Chunk, Column, Table, stripped
+from asor_jax.logs.reading.options import Options
+from asor_jax.logs.reading.steps import steps_of_records, steps_of_rounds
+from asor_jax.logs.reading.table import Chunk, Column, Skipped, Table, stripped
+from asor_jax.logs.reading.tags import Tags
 from asor_jax.logs.reading.times import joined
+from asor_jax.logs.reading.wide import UNKNOWN
 
 _PLACEHOLDER = re.compile(rf"{NO_VALUE.pattern}|-?0+[.,]?0*|-\d+([.,]0*)?", re.IGNORECASE)
+_WITH_UNIT = re.compile(rf"(.*?\S)\s*(?<![a-z])({'|'.join(METRES)})")
+_GARBLED = 0.01  # The share of a capture's readings whose unknown ids are put down to the port.
+_CODE_PAGES = [
+    *(f"cp{n}" for n in range(1250, 1259)),
+    "cp850",
+    "cp866",
+    "mac_roman",
+    "shift_jis",
+    "gbk",
+    "big5",
+    "euc_kr",
+]
 
 
 @dataclass(frozen=True)
@@ -28,68 +45,51 @@ class Readings:
     anchor: Int[np.ndarray, " reading"]
     range: Float[np.ndarray, " reading"]
     missing: Int[np.ndarray, " anchor"]
-    has_unit: bool
-
-
-class Tags:
-    """Picks the rows of one tag, and refuses to mix several, across all the files of a log."""
-
-    def __init__(self, wanted: str | None) -> None:
-        self.wanted = wanted
-        self.seen: dict[str, str] = {}
-
-    def select(self, tags: Column) -> Bool[np.ndarray, " row"]:
-        codes, names = pd.factorize(tags.cells)
-        earlier = len(self.seen)
-        for name in names:
-            self.seen.setdefault(canonical(name), name)
-        if self.wanted is not None:
-            index = IdIndex([self.wanted])
-            return np.array([bool(index.same(name)) for name in names])[codes]
-        if len(self.seen) > 1:
-            second = list(self.seen.values())[max(earlier, 1)]
-            raise LogError(
-                f"{tags.where(second)}: the log has several tags ({listed(self.seen.values())}); "
-                "choose one with --tag"
-            )
-        return np.ones(len(codes), bool)
+    units: set[str | None]  # That the ranges were written in.
+    step: str | None  # What makes a step, if there are no times. `time` then holds their numbers.
+    skipped: list[Skipped]
 
 
 def take_readings(
-    table: Table,
-    layout: Layout,
-    ids: Sequence[str],
-    index: IdIndex,
-    tags: Tags,
-    room: int,
-    range_unit: str | None,
-    decimal: str | None,
+    table: Table, layout: Layout, index: IdIndex, tags: Tags, room: int, options: Options
 ) -> Readings:
     """`room` is the number of readings left below the limit."""
     time, names, ranges, row, slot = _gather(table, layout, tags, room)
+    failed = Skipped("row")
+    if layout.time:
+        kept = ~_failed_rows(time, ranges, row)
+        for line in time.lines[~kept][:1]:
+            failed = Skipped(
+                "row", int(np.sum(~kept)), f"{table.where(line)}, with no time or range"
+            )
+        ranges, row, slot = ranges[kept[row]], row[kept[row]], slot[kept[row]]
     headers = [table.header[column] for column in layout.ranges]
-    ranges, in_cells = _without_unit(ranges)
-    stated = range_unit or in_cells
-    units = [stated or unit_of(h, METRES, table.where(), "--range-unit") for h in headers]
-    values = read_numbers(ranges, decimal)
-    for unit in set(units) - {None}:
-        chosen = np.array([own == unit for own in units])[slot]
-        values[chosen] = scaled(values[chosen], METRES[unit or "m"])
+    values, units = _lengths(ranges, headers, slot, options)
     usable = np.isfinite(values) & (values > 0)
-    row, slot = row[usable], slot[usable]
+    values, row, slot = values[usable], row[usable], slot[usable]
 
     if names is None:
         asked = np.array(list(layout.ranges.values()))
         anchor = asked[slot]
         for stranger in slot[anchor == UNKNOWN][:1]:
-            raise _unknown_anchor(table, table.where(), headers[stranger], ids)
-        chances = len(time.cells) * np.bincount(asked[asked != UNKNOWN], minlength=len(ids))
+            raise _unknown_anchor(table, table.where(), headers[stranger], index)
+        chances = len(time.cells) * np.bincount(asked[asked != UNKNOWN], minlength=len(index.ids))
     else:
-        asked = _match_anchors(names, row, ids, index)
+        asked = _match_anchors(names, row, index)
+        values, row = values[asked[row] != UNKNOWN], row[asked[row] != UNKNOWN]
         anchor = asked[row]
-        chances = np.bincount(asked[asked != UNKNOWN], minlength=len(ids))
-    missing = chances - np.bincount(anchor, minlength=len(ids))
-    return Readings(time, row, anchor, values[usable], missing, None not in units)
+        chances = np.bincount(asked[asked != UNKNOWN], minlength=len(index.ids))
+    missing = chances - np.bincount(anchor, minlength=len(index.ids))
+
+    step = None
+    if not layout.time:
+        by_round = names is not None and not (table.step or table.captured)
+        step = "round of anchors" if by_round else table.step or "line"
+        steps = steps_of_rounds(asked) if by_round else steps_of_records(time.cells)
+        time = replace(time, header="#", cells=steps)
+    elif failed.count:
+        time, row = time[kept], (np.cumsum(kept) - 1)[row]
+    return Readings(time, row, anchor, values, missing, units, step, [table.skipped(), failed])
 
 
 def _gather(
@@ -97,10 +97,11 @@ def _gather(
 ) -> tuple[Column, Column | None, Column, Int[np.ndarray, " cell"], Int[np.ndarray, " cell"]]:
     """The times, the ids if the log is long, and the filled range cells with row and column.
 
-    Only one chunk's empty cells are held at a time, so a sparse wide log stays small.
+    Only one chunk's empty cells are held at a time, so a sparse wide log stays small. In place of
+    times, a log without them gives what tells its records apart.
     """
     if tags.wanted is not None and layout.tag is None:
-        raise LogError(f"{table.where()}: no tag column for --tag; name it with --columns tag=NAME")
+        raise _no_tag_column(table, tags.wanted)
     _refuse_early(table, layout, room)
     found = []
 
@@ -119,12 +120,69 @@ def _gather(
                 raise _too_many_readings(table.where(lines[-1]))
             yield lines, cells
 
-    wanted = layout.time if layout.anchor is None else [*layout.time, layout.anchor]
+    when = layout.time or [table.width if table.step else next(iter(layout.ranges))]
+    wanted = when if layout.anchor is None else [*when, layout.anchor]
     columns = replace(table, chunks=sieved()).columns(wanted)
     names = None if layout.anchor is None else columns.pop()
     time = joined(columns)
+    if not (layout.time or table.step):
+        time = replace(time, cells=time.lines)
     texts, row, slot = map(np.concatenate, zip(*found, strict=True))
-    return time, names, Column(table, "a range", texts, time.lines[row]), row, slot
+    return (
+        time,
+        names,
+        Column(table, "a range", texts, time.lines[row]).check_calculated(),
+        row,
+        slot,
+    )
+
+
+def _no_tag_column(table: Table, tag: str) -> LogError:
+    index, header = IdIndex([tag]), table.header[: table.width]
+    role = role_finder({})
+    for column, name in enumerate(header):
+        free = name and header.count(name) == 1 and role(name) not in ("time", "range")
+        if free and bare_name(name) != "anchor" and any(map(index.same, table.cells(column))):
+            return LogError(
+                f"{table.where()}: no tag column; if {quoted(name)} is one, give "
+                f"{column_flag('tag', name)}"
+            )
+    return LogError(f"{table.where()}: no tag column, so there is no tag to choose; leave it out")
+
+
+def _failed_rows(
+    time: Column, ranges: Column, row: Int[np.ndarray, " cell"]
+) -> Bool[np.ndarray, " row"]:
+    """The rows of attempts that gave neither a time nor a range."""
+    codes, distinct = pd.factorize(time.cells)
+    failed = np.array([bool(NO_VALUE.fullmatch(cell.strip())) for cell in distinct], bool)[codes]
+    # An app may write 0 or -1 for such a time, which then stands far before all the others.
+    zero = np.isin(codes, np.flatnonzero((distinct == "0") | (distinct == "-1")))
+    if zero.any() and not zero[row].any() and zero[np.argmin(zero) :].any():
+        others = pd.to_numeric(pd.Series(time.cells[~(zero | failed)]), errors="coerce")
+        if others.min() > others.max() - others.min():
+            failed |= zero
+    (doubtful,) = np.nonzero(failed[row])
+    failed[row[[cell for cell in doubtful if re.search(r"\d", ranges.cells[cell])]]] = False
+    return failed
+
+
+def _lengths(
+    ranges: Column, headers: list[str], slot: Int[np.ndarray, " cell"], options: Options
+) -> tuple[Float[np.ndarray, " cell"], set[str | None]]:
+    """The ranges, in metres where they have a unit, and their units."""
+    ranges, in_cells = _without_units(ranges)
+    units: Sequence[str | None]
+    if options.range_unit or in_cells is None:
+        where = ranges.table.where()
+        units = [options.range_unit or unit_of(h, METRES, where, "--range-unit") for h in headers]
+    else:
+        slot, units = in_cells
+    values = read_numbers(ranges, options.decimal)
+    for unit in set(units) - {None}:
+        chosen = np.array([own == unit for own in units])[slot]
+        values[chosen] = scaled(values[chosen], METRES[unit or "m"])
+    return values, set(units)
 
 
 def _refuse_early(table: Table, layout: Layout, room: int) -> None:
@@ -153,19 +211,25 @@ def _filled(
     return distinct[codes], filled[codes]
 
 
-def _without_unit(ranges: Column) -> tuple[Column, str | None]:
-    """Take the unit off cells like `5.2 m`, if all have the same one."""
-    match = re.search(r"\d\s*([a-z]+)$", ranges.cells[0]) if len(ranges.cells) else None
-    if not match or match[1] not in METRES or not all(c.endswith(match[1]) for c in ranges.cells):
+def _without_units(
+    ranges: Column,
+) -> tuple[Column, tuple[Int[np.ndarray, " cell"], list[str]] | None]:
+    """Take the units off cells like `5.2 m`, if all have one; also give each cell's unit."""
+    if not len(ranges.cells) or not _WITH_UNIT.fullmatch(ranges.cells[0]):
         return ranges, None
-    bare = [cell.removesuffix(match[1]).rstrip() for cell in ranges.cells]
-    return replace(ranges, cells=np.array(bare, dtype=object)), match[1]
+    matches = [match for cell in ranges.cells if (match := _WITH_UNIT.fullmatch(cell))]
+    if len(matches) < len(ranges.cells):
+        return ranges, None
+    codes, units = pd.factorize(np.array([match[2] for match in matches], object))
+    bare = np.array([match[1] for match in matches], object)
+    return replace(ranges, cells=bare), (codes, list(units))
 
 
 def _match_anchors(
-    names: Column, answered: Int[np.ndarray, " reading"], ids: Sequence[str], index: IdIndex
+    names: Column, answered: Int[np.ndarray, " reading"], index: IdIndex
 ) -> Int[np.ndarray, " row"]:
-    """The anchor of each row; UNKNOWN only where a row has neither an id nor a range."""
+    """The anchor of each row; UNKNOWN where a row has no range, or a serial line was garbled."""
+    ids, table = index.ids, names.table
     codes, distinct = pd.factorize(names.cells)
     # Where a log has both 1 and A1, the second is another anchor and not a spelling of the first.
     plain = {anchor for name in distinct[: 3 * len(ids)] for anchor in index.same(name)}
@@ -179,17 +243,30 @@ def _match_anchors(
             )
         if found:
             anchors[code] = found.pop()
+    (lost,) = np.nonzero(anchors[codes[answered]] == UNKNOWN)
+    if len(lost):
+        # A garbled id is rare, and an anchor that the list lacks is not.
+        commonest = np.bincount(codes[answered[lost]]).argmax()
+        first = answered[
+            lost[np.argmax(codes[answered[lost]] == commonest) if table.captured else 0]
+        ]
+        where, name = table.where(names.lines[first]), names.cells[first]
+        if table.captured and len(lost) <= max(1, _GARBLED * len(answered)):
+            warn(
+                f"{where}: unknown anchor {quoted(name)}; such ranges were taken for garbled "
+                f"lines, and left out ({len(lost):,} in all); add it to the anchors if it is one"
+            )
         elif name:
-            raise _unknown_anchor(names.table, names.where(name), name, ids)
-    for row in answered[anchors[codes[answered]] == UNKNOWN][:1]:
-        raise LogError(f"{names.table.where(names.lines[row])}: a range has no anchor; give its id")
+            raise _unknown_anchor(table, where, name, index)
+        else:
+            raise LogError(f"{where}: a range has no anchor; give its id")
     return anchors[codes]
 
 
-def _unknown_anchor(table: Table, where: str, name: str, ids: Sequence[str]) -> LogError:
-    garbled = table.guessed_encoding and not name.isascii()
-    remedy = "check --encoding" if garbled else "correct it"
-    return LogError(
-        f"{where}: unknown anchor {quoted(name)}; {remedy}, or add it to the anchors "
-        f"({listed(ids)})"
-    )
+def _unknown_anchor(table: Table, where: str, name: str, index: IdIndex) -> LogError:
+    problem = f"{where}: unknown anchor {quoted(name)}"
+    if table.guessed_encoding and not name.isascii():
+        for written, page in product(("cp1252", "latin-1"), _CODE_PAGES):
+            if index.in_header(name.encode(written, "replace").decode(page, "replace")):
+                return LogError(f"{problem}, as the file is not UTF-8; give --encoding {page}")
+    return LogError(f"{problem}; correct it, or add it to the anchors ({listed(index.ids)})")

@@ -3,47 +3,75 @@
 import io
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from asor_jax.logs.problems import MAX_FILE_BYTES, LogError
-from asor_jax.logs.reading.delimited import read_delimited
-from asor_jax.logs.reading.table import CHUNK_CELLS, Chunk, HeaderTest, Table
+from asor_jax.logs.reading.forms import read_text
+from asor_jax.logs.reading.options import Wanted
+from asor_jax.logs.reading.table import CHUNK_CELLS, Chunk, Table
 from asor_jax.logs.reading.text import decode
 from asor_jax.logs.reading.workbook import read_workbook
 
 Source = str | os.PathLike[str] | pd.DataFrame
 
 
+@dataclass(frozen=True)
+class Piped:
+    """What came through a pipe, which cannot be read a second time."""
+
+    name: str
+    stream: BinaryIO
+
+
+def held(sources: Source | Piped | Iterable[Source | Piped]) -> list[Source | Piped]:
+    """A list of the sources, each of which can be opened as often as needed."""
+    if isinstance(sources, str | os.PathLike | pd.DataFrame | Piped):
+        sources = [sources]
+    result = list(sources)
+    for i, source in enumerate(result):
+        if isinstance(source, str | os.PathLike) and _is_pipe(source):
+            with _opened(source) as (name, stream):
+                result[i] = Piped(name, stream)
+    return result
+
+
+def _is_pipe(path: str | os.PathLike[str]) -> bool:
+    return os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)
+
+
 @contextmanager
-def open_table(
-    source: Source,
-    label: str,
-    is_header: HeaderTest,
-    *,
-    encoding: str | None,
-    sheet: str | None,
-    recording: bool = True,
-) -> Iterator[Table]:
-    """`label` names a data frame in messages; `is_header` tells the header from a title."""
+def open_table(source: Source | Piped, wanted: Wanted) -> Iterator[Table]:
     if isinstance(source, pd.DataFrame):
-        yield _frame_table(source, label)
+        yield _frame_table(source, wanted.label)
+        return
+    with _opened(source) as (name, stream):
+        stream.seek(0)
+        signature = stream.read(4)
+        if signature == b"PK\x03\x04":
+            yield read_workbook(name, stream, wanted)
+        elif signature == b"\xd0\xcf\x11\xe0":
+            raise LogError(f"{name}: an old or locked workbook; save it as CSV or plain .xlsx")
+        elif signature in (b"#ROS", b"\x89MCA", b"SQLi"):
+            raise LogError(f"{name}: a ROS bag or a database; export its ranges as CSV or JSON")
+        else:
+            yield read_text(decode(name, stream, wanted.options.encoding), wanted)
+
+
+@contextmanager
+def _opened(source: str | os.PathLike[str] | Piped) -> Iterator[tuple[str, BinaryIO]]:
+    if isinstance(source, Piped):
+        yield source.name, source.stream
         return
     name = os.fspath(source)
     try:
         with open(name, "rb") as file:
-            stream = _rewindable(name, file)
-            signature = stream.read(4)
-            if signature == b"PK\x03\x04":
-                yield read_workbook(name, stream, is_header, sheet)
-            elif signature == b"\xd0\xcf\x11\xe0":
-                raise LogError(f"{name}: an old or locked workbook; save it as CSV or plain .xlsx")
-            else:
-                yield read_delimited(decode(name, stream, encoding), is_header, recording)
+            yield name, _rewindable(name, file)
     except OSError as error:
         raise LogError(f"{name}: {str(error.strerror).lower()}; check the path") from None
 

@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import BinaryIO
@@ -30,13 +31,27 @@ class Text:
     encoding: str
     guessed: bool  # Whether the encoding is a code page that nothing confirms.
     line_count: int
+    noisy: bool  # Whether it begins like a binary file, as a capture at a wrong baud rate does.
 
-    def lines(self) -> Iterator[str]:
-        """The lines from the top, each ending in a line feed unless the file stops short of it."""
+    def start(self, length: int) -> str:
+        """The first characters, however long their lines are."""
+        with self._reader() as reader:
+            return reader.read(length).lstrip("\ufeff").rstrip("\0\x1a")
+
+    @contextmanager
+    def _reader(self) -> Iterator[io.TextIOWrapper]:
         self.stream.seek(0)
         # The encoding has been checked, so only a character cut by the file's end is replaced.
         reader = io.TextIOWrapper(self.stream, self.encoding, errors="replace")
         try:
+            yield reader
+        finally:
+            if not self.stream.closed:
+                reader.detach()
+
+    def lines(self) -> Iterator[str]:
+        """The lines from the top, each ending in a line feed unless the file stops short of it."""
+        with self._reader() as reader:
             for number, line in enumerate(iter(partial(reader.readline, _LONGEST_LINE), ""), 1):
                 if line[-1] != "\n":
                     # A logger that loses power leaves zeros, and DOS ends a file with Ctrl-Z.
@@ -45,9 +60,6 @@ class Text:
                         raise LogError(f"{self.name}:{number}: too long a line; is this a table?")
                 # Files joined end to end each bring their own mark, and zeros pad fixed fields.
                 yield line.lstrip("\ufeff").replace("\0", " ")
-        finally:
-            if not self.stream.closed:
-                reader.detach()
 
     def positive_cells(self, delimiter: str) -> int:
         """About how many cells hold a positive number, found far faster than by reading them."""
@@ -74,15 +86,14 @@ def decode(name: str, stream: BinaryIO, encoding: str | None) -> Text:
     head = stream.read(4096)
     marked = _marked_encoding(head)
     start = head.decode(marked or "latin-1", "replace").rstrip("\0")
-    if sum(c in _CONTROLS for c in start) > 0.02 * len(start) or start.startswith("%PDF"):
-        raise LogError(f"{name}:1: not a text table; unpack it, or save it as CSV or .xlsx")
+    noisy = sum(c in _CONTROLS for c in start) > 0.02 * len(start) or start.startswith("%PDF")
 
     guesses = [] if marked or encoding else ["cp1252", "latin-1"]
     for candidate in [marked] if marked else ["utf-8", *([encoding] if encoding else guesses)]:
         line_count, valid = _count_lines(name, stream, candidate)
         if valid:
-            return Text(name, stream, candidate, candidate in guesses, line_count)
-    remedy = "save the file again as UTF-8" if marked else "give the right --encoding"
+            return Text(name, stream, candidate, candidate in guesses, line_count, noisy)
+    remedy = "save the file again as UTF-8" if marked else "correct --encoding"
     raise LogError(f"{name}:{line_count}: not valid {candidate} text; {remedy}")
 
 

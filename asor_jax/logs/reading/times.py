@@ -15,13 +15,13 @@ from jaxtyping import Float, Int, Shaped
 
 from asor_jax.logs.problems import LogError, check_choice, quoted, warn
 from asor_jax.logs.reading.dates import COMPACT_DATE, DATE_ORDERS, Where, read_dates
-from asor_jax.logs.reading.headers import NANOSECONDS, find_column, unit_of
+from asor_jax.logs.reading.headers import NANOSECONDS, find_column, matching_columns, unit_of
 from asor_jax.logs.reading.numerals import NO_VALUE, is_number, plain_numbers
 from asor_jax.logs.reading.table import Column, Table
 
 _ATTO = 10**18
 _EPOCH = (9e8, 4.2e9)  # Seconds since 1970 that make a believable date: 1998 to 2103.
-_UNIT_REMEDY = "give --time-unit (steps, s, ms, us, ns, min, h or days)"
+_NANOSECONDS = re.compile(r"(.*?)n(?:ano)?secs?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,17 @@ class Timeline:
 
 
 def time_columns(table: Table, columns: Mapping[str, str] | None) -> list[int]:
-    """The time column, after the date column if clock times have one. Empty if there is none."""
-    time = find_column(table.header, "time", table.where(), columns)
+    """The time column, or its two parts: a date and a clock time, or seconds and nanoseconds."""
+    sure = matching_columns(table.header, "time", columns or {})
+    for fine, name in enumerate(table.header):
+        if (match := _NANOSECONDS.fullmatch(name)) and "time" not in (columns or {}):
+            pair = [
+                i for i, n in enumerate(table.header) if n.removesuffix("s") == f"{match[1]}sec"
+            ]
+            # A table's one sure time is the whole of it.
+            if pair and {*sure} <= {*pair, fine} and (table.step or len(sure) != 1):
+                return [pair[0], fine]
+    time = find_column(table.header, "time", table.where(), columns, "time" in (columns or {}))
     if time is None:
         return []
     if table.sample and re.match(r"\d+:\d\d", table.sample[0][time]):
@@ -52,8 +61,12 @@ def time_columns(table: Table, columns: Mapping[str, str] | None) -> list[int]:
 
 def joined(parts: Sequence[Column]) -> Column:
     """One column of what `time_columns` found."""
-    *day, time = parts
-    return replace(time, cells=day[0].cells + " " + time.cells) if day else time
+    *first, time = parts
+    if first and _NANOSECONDS.fullmatch(time.header):
+        pairs = zip(first[0].cells, time.cells, strict=True)
+        cells = [f"{whole}.{fine:0>9}" if whole or fine else "" for whole, fine in pairs]
+        return replace(time, header="time (s)", cells=np.array(cells, object))
+    return replace(time, cells=first[0].cells + " " + time.cells) if first else time
 
 
 def read_times(
@@ -158,10 +171,14 @@ def _relative_unit(
     spacing = _spacing(values)
     problem = f"{where(cells[0])}: the times have no unit and are about {spacing:.3g} apart"
     spreadsheet_days = 0 < spacing < 2e-4 and 36_000 < values[0] < 73_000
+    likely = (
+        "days" if spreadsheet_days else "ms" if spacing < 1e4 else "us" if spacing < 1e7 else "ns"
+    )
+    remedy = f"give their unit, as in --time-unit {likely}"
     if spacing > 60 or spreadsheet_days:
-        raise LogError(f"{problem}, which is unlikely in seconds; {_UNIT_REMEDY}")
+        raise LogError(f"{problem}, which is unlikely in seconds; {remedy}")
     if spacing > 3:
-        warn(f"{problem}; they were taken as seconds, so if they are not, {_UNIT_REMEDY}")
+        warn(f"{problem}; they were taken as seconds, so if they are not, {remedy}")
     return "steps" if spacing == 1 and (values == values.round()).all() else "s"
 
 
@@ -181,7 +198,7 @@ def _instants(
     where: Where,
 ) -> Int[np.ndarray, "cell 2"]:
     for cell in map(str, written[np.abs(values) > 1e27 / nanoseconds][:1]):
-        raise LogError(f"{where(cell)}: {quoted(cell)} is too large a time; check --time-unit")
+        raise LogError(f"{where(cell)}: {quoted(cell)} is too large a time in its unit; correct it")
     if written.dtype == np.int64 and nanoseconds <= 10**9:
         whole, rest = np.divmod(written, 10**9 // nanoseconds)
         return np.column_stack([whole, rest * nanoseconds * 10**9])
@@ -195,7 +212,12 @@ def _frame_values(columns: Sequence[Column]) -> Shaped[np.ndarray, " cell"] | No
     series = []
     for column in columns:
         frame = column.table.frame
-        if frame is None or len(time_columns(column.table, {"time": column.header})) > 1:
+        names = [] if frame is None else [str(name).strip() for name in frame.columns]
+        if frame is None or column.header not in names:
             return None
-        series.append(frame.iloc[column.lines, column.table.header.index(column.header)])
+        if len(time_columns(column.table, {"time": column.header})) > 1:
+            return None
+        series.append(frame.iloc[column.lines, names.index(column.header)])
+        if column.table.step and series[-1].dtype == object:  # Perhaps lists of times.
+            return None
     return pd.concat(series).to_numpy() if len({s.dtype for s in series}) == 1 else None

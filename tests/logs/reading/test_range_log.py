@@ -158,7 +158,7 @@ def test_ids_match_across_spellings(listed, logged):
         (WIDE.replace("A3", "A33"), r"log.csv:1: unknown anchor 'A33'"),
         (WIDE.replace("A3", "A01"), r"log.csv:1: anchor '1' is repeated"),
         (with_ranges("range", [f"{r:.3f}" for r in RANGES], ";"), r"log.csv:2: .* --decimal"),
-        (with_ranges("range", [f"{r * 1000}" for r in RANGES]), r"-unit \(perhaps mm"),
+        (with_ranges("range", [f"{r * 1000}" for r in RANGES]), r"--range-unit mm$"),
     ],
 )  # fmt: skip
 def test_bad_input_names_the_line_and_the_cause(content, message):

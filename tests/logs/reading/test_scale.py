@@ -58,7 +58,7 @@ def test_stating_both_units_overrules_the_check():
 
 def test_feet_are_told_from_a_flood_of_outliers():
     frame, positions = simulate(*SCENES["walker"])
-    with pytest.raises(LogError, match=r"--anchor-unit \(perhaps ft\)"):
+    with pytest.raises(LogError, match=r"--anchor-unit ft$"):
         read_log(frame, Anchors(IDS, positions / 0.3048))
     frame["range"] += np.random.default_rng(0).uniform(0, 1e6, len(frame))
     with pytest.warns(LogWarning, match="do not fit"):

@@ -1,0 +1,34 @@
+"""Rows of bare values, as a sketch prints them among its status lines: `1782, 2.41`.
+
+Any table without a header has such lines, so this is tried only on what cannot be a table.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+
+from asor_jax.logs.reading.console import Line, Record
+from asor_jax.logs.reading.numerals import NO_VALUE
+from asor_jax.logs.reading.options import Wanted
+from asor_jax.logs.reading.table import unnamed
+
+_VALUE = re.compile(r"[-+]?[\d.,]*\d(?:e-?\d+| ?[cm]?m)?|(?:0x)?[\da-f]+", re.IGNORECASE)
+
+
+def read(lines: Iterable[Line], wanted: Wanted) -> Iterator[Record]:
+    header: list[str] = []
+    header_lines: list[Line] = []
+    for line in lines:
+        text = line.text.strip("[]() ,;")
+        delimiter = next((d for d in "\t;|," if d in text), None)
+        cells = [cell.strip() for cell in text.split(delimiter)]
+        if len(cells) < 2:
+            continue
+        if len(set(cells)) == len(cells) and any(test(cells) for test in wanted.header_tests):
+            header, header_lines = cells, [line]
+        elif any(map(_VALUE.fullmatch, cells)) and all(_is_value(c, wanted) for c in cells):
+            names = header if len(header) == len(cells) else map(unnamed, range(len(cells)))
+            yield Record([*header_lines, line], dict(zip(names, cells, strict=True)), len(cells))
+
+
+def _is_value(cell: str, wanted: Wanted) -> bool:
+    return bool(_VALUE.fullmatch(cell) or NO_VALUE.fullmatch(cell) or wanted.index.resembles(cell))
