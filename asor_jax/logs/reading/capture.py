@@ -53,7 +53,7 @@ def read_capture(text: Text, claim: Claim, wanted: Wanted) -> Table:
             return record
         stamp = {f"time ({line.stamp_unit})" if line.stamp_unit else "time": line.stamp}
         own = {k: v for k, v in record.fields.items() if "time" in columns or role_of(k) != "time"}
-        return Record(record.lines, stamp | own, (record.style, ":" in line.stamp))
+        return Record(record.lines, stamp | own, (record.style, line.stamp.count(":")))
 
     def records() -> Iterator[Record]:
         cut.clear()

@@ -11,15 +11,16 @@ _DATE = rf"(?:\d{{1,4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d{{1,4}}|\d\d? {_MONTH} \d{{
 _CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d++(?![.:])|\.\d++|:\d{3})?(?: ?[AP]M\b)?(?:Z|[-+]\d\d:?\d\d\b)?"
 MOMENT = rf"(?:{_DATE}[T_ ,]+)?{_CLOCK}"
 _NUMBER = r"\d++(?:\.\d++)?+"
+_MINUTES = r"\d\d:\d\d\.\d++"
 _UNIT = r"(?: ?(?P<unit>[mun]?s)\b)?"
 _LEVEL = r"(?:\[ ?[A-Za-z]+ ?\] ?|[A-Z]{4,7}[ :]+)?"
 _YEARLESS = rf"(?:{_MONTH} +\d\d? |\d\d-\d\d )?"  # As `ts` and logcat write it.
 _ARROW = r" ?(?:->|>|→)"
 # Stamps that no table's cell looks like.
 _MARKED = [
-    rf"(?P<time>{MOMENT}|{_NUMBER}){_ARROW}",  # The Arduino IDE, PlatformIO
+    rf"(?P<time>{MOMENT}|{_MINUTES}|{_NUMBER}){_ARROW}",  # The Arduino IDE, PlatformIO
     r"\[(?P<time>\d\d:\d\d:\d\d\.\d{3},\d{3})\]",  # Zephyr
-    rf"{_LEVEL}[\[(<]{_YEARLESS}(?P<time>{MOMENT})[\])>]",  # Tera Term, minicom, tio
+    rf"{_LEVEL}[\[(<]{_YEARLESS}(?P<time>{MOMENT}|{_MINUTES})[\])>]",  # Tera Term, minicom, tio
     rf"\[(?P<time>(?:\w{{3}} )?{_MONTH} +\d\d? {_CLOCK} \d{{4}})\]",  # ctime
     rf"{_LEVEL}\[ *(?P<time>{_NUMBER}){_UNIT}(?: [\d.]+| [A-Z]+)?\]",  # ROS, grabserial
     r"[EWIDV] \((?P<time>\d+)(?P<millis>)\)",  # ESP-IDF

@@ -27,7 +27,7 @@ def holds_clock_times(table: Table, column: int) -> bool:
 def rises(table: Table, column: int) -> bool:
     """Whether numbers go up and never down, but for the 0 or -1 of a failed row."""
     values = _numbers(table, column)
-    values = values[:1] + [value for value in values[1:] if value > 0 or values[0] < 0]
+    values = values[:1] + [value for value in values[1:] if value > 0]
     return len(set(values)) > 1 and all(a <= b for a, b in pairwise(values))
 
 

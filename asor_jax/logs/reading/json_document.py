@@ -15,15 +15,19 @@ from asor_jax.logs.reading.table import Table, unknown_form, unnamed
 from asor_jax.logs.reading.text import Text
 
 _BEGINS = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d"[]|\]\s*$))')
+_COMMENT = re.compile(r"^[ \t]*+(?://|#|```).*", re.MULTILINE)
+_FIRST_RECORD = re.compile(r'\[?\{ ?".*\}\]?,?[ \t]*(?=\n)')
+_OTHER_TEXT = re.compile(r'\n[ \t,]*+[^\s{}[\]"]')
 _WHOLE_LINE = re.compile(r'^\[?\{ ?".*\}\]?[ \t]*$', re.MULTILINE)
 
 
 def is_document(start: str) -> bool:
     """Whether a file that starts so is one piece of JSON, and not a piece a line."""
-    first = _WHOLE_LINE.match(start)
-    if first and re.match(r'[\s,]*+[^{}[\]"]', start[first.end() :]):  # A title, say.
-        return False
-    return bool(_BEGINS.match(start)) and len(_WHOLE_LINE.findall(start)) < 2
+    start = _COMMENT.sub("", start).lstrip()
+    whole = len(_WHOLE_LINE.findall(start))
+    if first := _FIRST_RECORD.match(start):  # Then other text makes it a capture, or a title.
+        return whole < 2 and not _OTHER_TEXT.search(start, first.end())
+    return bool(_BEGINS.match(start)) and whole < 2
 
 
 def read_document(text: Text, wanted: Wanted) -> Table:
@@ -33,7 +37,7 @@ def read_document(text: Text, wanted: Wanted) -> Table:
             f"{text.name}: over the limit of {MAX_JSON_BYTES / 1e6:g} MB for JSON in one piece; "
             "write a record a line (JSON Lines)"
         )
-    values = _parsed(text.name, content, wanted.recording)
+    values = _parsed(text.name, _COMMENT.sub("", content), wanted.recording)
     if len(values) == 1 and isinstance(values[0], dict):
         values = [list(_unwrapped(values[0], wanted))]
     items = [item for value in values for item in (value if isinstance(value, list) else [value])]

@@ -200,7 +200,8 @@ def _other_time(table: Table, free: list[int], wide: Named, index: IdIndex) -> l
     indexed = 0 in free and table.header[0] in ("", "Unnamed: 0") and bool(table.cells(0))
     if indexed and not table.header[0] and any(anchors_named(table.header[i], index) for i in wide):
         return [0]
-    column = contents.column_of_times(table, free[indexed:])
+    about_anchors = {i for family in families(table.header, index).values() for i in family}
+    column = contents.column_of_times(table, [i for i in free[indexed:] if i not in about_anchors])
     if column is None and indexed and (wide or not contents.counts_rows(table, 0)):
         return [0]
     return [] if column is None else [column]

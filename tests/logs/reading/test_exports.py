@@ -122,6 +122,11 @@ def test_an_unknown_anchor_among_suffixed_headers():
         read(across(header), "id,x,y\nAP1,0,0\nAP2,9,0\nAP3,9,7\n")
 
 
+def test_a_power_that_rises_is_not_taken_for_the_time():
+    header = ",".join(f"{a} RTT(m)" for a in IDS) + ",1782 quality,rssi\n"
+    assert read(across(header, "{all},{t},-{t}"))[1].range.tolist() == RANGES
+
+
 def test_a_row_of_numeric_ids_is_a_header():
     log = read(across("3,2,1,4\n", "{all}"), "id,x,y\n1,9,7\n2,9,0\n3,0,0\n4,0,7\n")[1]
     assert log.range[:4].tolist() == [RANGES[i] for i in (2, 1, 0, 3)]
@@ -196,6 +201,14 @@ def workbook(formula_column, stored=None):
                 name, part.replace(b"<v/>", b"<v>%d</v>" % stored) if stored is not None else part
             )
     return Path("book.xlsx").read_bytes()
+
+
+def test_a_sheet_without_a_header(advice):
+    pd.DataFrame([(t, *k.values()) for t, k in RUN]).to_excel("b.xlsx", header=False, index=False)
+    with pytest.raises(LogError, match="no header"):
+        read(Path("b.xlsx").read_bytes())
+    log = read(Path("b.xlsx").read_bytes(), names=shlex.split(advice[0])[1])[1]
+    assert (log.range.tolist(), log.seconds.tolist()) == (RANGES, TIMES)
 
 
 def test_formulas_without_stored_values():

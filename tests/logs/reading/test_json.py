@@ -43,6 +43,14 @@ def test_a_true_path():
     assert truth.positions.tolist() == [[t, 2] for t in truth.seconds] == [[t, 2] for t, _ in RUN]
 
 
+def test_comments_and_status_lines():
+    assert read(f"// Monday\n{MAPS}\n# the end\n")[1].range.tolist() == RANGES
+    listed = "".join(json.dumps({"ranges": links}) + ",\nsent\n" for _, links in RUN)
+    assert read(listed)[1].range.tolist() == RANGES
+    table = '{"site": "hall"}\n' + FORMS["lists in cells"].write(RUN)
+    assert read(table)[1].range.tolist() == RANGES
+
+
 def test_times_keep_every_digit():
     content = MAPS.replace('"t": "0.25"', '"t": 0.250000000000000001')
     assert read(content)[1].times[1] == "0.250000000000000001"

@@ -122,6 +122,7 @@ KIT = {"stampable": True}
 FORMS = {
     "les": Form(rounds(les, SHELL.format("les")), "round", True, **KIT),
     "lec": Form(rounds(lec, SHELL.format("lec")), "round", True, **KIT),
+    "lec from a spreadsheet": Form(rounds(lambda t, k: '"' + lec(t, k).replace(",", '";"') + '"'), "round", True),
     "lec from Python": Form(rounds(lambda t, k: f"{t},b'{lec(t, k)}\\r\\n'"), positions=True),
     "dwm-simple": Form(rounds(joined(lambda a, r: f"DIST0:0x{a}[{','.join(str(mm(v)) for v in AT[a])}]=[{mm(r)},100]")), "round", True, **KIT),
     "DW1000Ranging": Form(each(arduino, BOOT), "reading", **KIT),
@@ -169,6 +170,7 @@ STAMPS = {
     "PlatformIO": lambda line, s: f"12:00:{s:06.3f} > {line}",
     "VS Code": lambda line, s: f"12:00:{s:06.3f} -> ".replace(".", ":") + line,
     "Tera Term": lambda line, s: f"[2024-01-31 12:00:{s:06.3f}] {line}",
+    "minutes": lambda line, s: f"[00:{s:06.3f}] {line}",
     "ctime": lambda line, s: f"[Wed Jan 31 12:00:{s:06.3f} 2024] {line}",
     "CoolTerm": lambda line, s: f"2024-01-31 12:00:{s:06.3f}\t{line}",
     "ts": lambda line, s: f"Jan 31 12:00:{s:09.6f} {line}",

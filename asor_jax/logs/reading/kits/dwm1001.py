@@ -15,7 +15,7 @@ from asor_jax.logs.reading.options import Wanted
 
 _ID = r"((?:0x)?[\dA-Fa-f]{4})"
 _VALUE = r"\s*(-?\d++(?:\.\d++)?+|-?nan)"
-_PLACE = rf"\[{_VALUE},{_VALUE},{_VALUE}\]"
+_PLACE = rf"\[{_VALUE}[,;\t]{_VALUE}[,;\t]{_VALUE}\]"
 _END = r"(?![\w.\[])"
 # Each link, what shows that a line was meant to hold one, and the unit.
 _FORMS = [
@@ -33,14 +33,15 @@ _COUNT = re.compile(r"DIST[,;\t]\s*(\d+)")
 
 def read(lines: Iterable[Line], wanted: Wanted) -> Iterator[Record]:
     for line in lines:
+        text = line.text.replace('"', "")  # The capture may have been through a spreadsheet.
         for link, sign, unit in _FORMS:
-            links = link.findall(line.text)
+            links = link.findall(text)
             # Where part of a line is damaged, its other digits cannot be trusted either.
-            if links and not sign.search(link.sub("", line.text)) and _all_there(line, len(links)):
+            if links and not sign.search(link.sub("", text)) and _all_there(text, len(links)):
                 keys = ["anchor", *(f"{name} ({unit})" for name in ("x", "y", "z", "range"))]
                 yield Record([line], {"links": [dict(zip(keys, v, strict=True)) for v in links]})
                 break
 
 
-def _all_there(line: Line, links: int) -> bool:
-    return _COUNT.findall(line.text) in ([], [str(links)])
+def _all_there(text: str, links: int) -> bool:
+    return _COUNT.findall(text) in ([], [str(links)])
