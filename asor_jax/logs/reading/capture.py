@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-import numpy as np
-
 from asor_jax.logs.problems import quoted, warn
 from asor_jax.logs.reading.console import Record, console_lines, leads_with_times
 from asor_jax.logs.reading.headers import role_finder
@@ -41,11 +39,12 @@ def best_claim(head: Sequence[str], readers: Iterable[Reader], wanted: Wanted) -
 def read_capture(text: Text, claim: Claim, wanted: Wanted) -> Table:
     role_of, columns = role_finder(wanted.options.columns), wanted.options.columns
     cut: list[Record] = []
-    used = np.zeros(text.line_count + 2, bool)
+    used = bytearray()  # For each line, whether a reading came from it.
 
     def use(record: Record) -> None:
         for line in record.lines:
-            used[min(line.number, len(used) - 1)] = True
+            used.extend(bytes(max(0, line.number + 1 - len(used))))
+            used[line.number] = True
 
     def stamped(record: Record) -> Record:
         line = record.lines[-1]
@@ -72,7 +71,7 @@ def read_capture(text: Text, claim: Claim, wanted: Wanted) -> Table:
             )
         result = Skipped()
         for number, raw in enumerate(text.lines(), 1):
-            if not used[min(number, len(used) - 1)] and raw.strip():
+            if not any(used[number : number + 1]) and raw.strip():
                 result.add(f"{text.name}:{number}", raw.strip())
         return result
 

@@ -14,7 +14,7 @@ from asor_jax.logs.reading.records import OWNER, table_of_records
 from asor_jax.logs.reading.table import Table, unknown_form, unnamed
 from asor_jax.logs.reading.text import Text
 
-_BEGINS = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d"[]|\]\s*$))')
+_BEGINS = re.compile(r'\s*(?:\{\s*(?:".*?"\s*:|\})|\[\s*(?:\{|\[\s*[-\d"[]|\]\s*$))')
 _COMMENT = re.compile(r"^[ \t]*+(?://|#|```).*", re.MULTILINE)
 _FIRST_RECORD = re.compile(r'\[?\{ ?".*\}\]?,?[ \t]*(?=\n)')
 _OTHER_TEXT = re.compile(r'\n[ \t,]*+[^\s{}[\]"]')

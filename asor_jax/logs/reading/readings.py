@@ -1,7 +1,7 @@
 """Take the readings out of one log, long or wide."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -22,7 +22,7 @@ from asor_jax.logs.reading.times import joined
 from asor_jax.logs.reading.wide import UNKNOWN
 
 _PLACEHOLDER = re.compile(rf"{NO_VALUE.pattern}|-?0+[.,]?0*|-\d+([.,]0*)?", re.IGNORECASE)
-_WITH_UNIT = re.compile(rf"(.*?\S)\s*(?<![a-z])({'|'.join(METRES)})")
+_WITH_UNIT = re.compile(rf"(.*?[\d.,])\s*+({'|'.join(METRES)})")
 _GARBLED = 0.01  # The share of a capture's readings whose unknown ids are put down to the port.
 _CODE_PAGES = [
     *(f"cp{n}" for n in range(1250, 1259)),
@@ -171,14 +171,21 @@ def _lengths(
     ranges: Column, headers: list[str], slot: Int[np.ndarray, " cell"], options: Options
 ) -> tuple[Float[np.ndarray, " cell"], set[str | None]]:
     """The ranges, in metres where they have a unit, and their units."""
+    where = ranges.table.where()
     ranges, in_cells = _without_units(ranges)
-    units: Sequence[str | None]
-    if options.range_unit or in_cells is None:
-        where = ranges.table.where()
-        units = [options.range_unit or unit_of(h, METRES, where, "--range-unit") for h in headers]
-    else:
-        slot, units = in_cells
     values = read_numbers(ranges, options.decimal)
+    units: list[str | None] = [options.range_unit] * len(headers)
+    if not options.range_unit and (in_cells is None or (in_cells < 0).any()):
+        units = [unit_of(header, METRES, where, "--range-unit") for header in headers]
+    if in_cells is not None and not options.range_unit:
+        slot = np.where(in_cells < 0, slot, len(units) + in_cells)
+        units += METRES
+        for line in ranges.lines[np.array([unit is None for unit in units])[slot]][:1]:
+            raise LogError(
+                f"{ranges.table.where(line)}: a range lacks the unit that others have; add it"
+            )
+        present, slot = np.unique(slot, return_inverse=True)
+        units = [units[i] for i in present]
     for unit in set(units) - {None}:
         chosen = np.array([own == unit for own in units])[slot]
         values[chosen] = scaled(values[chosen], METRES[unit or "m"])
@@ -211,18 +218,17 @@ def _filled(
     return distinct[codes], filled[codes]
 
 
-def _without_units(
-    ranges: Column,
-) -> tuple[Column, tuple[Int[np.ndarray, " cell"], list[str]] | None]:
-    """Take the units off cells like `5.2 m`, if all have one; also give each cell's unit."""
-    if not len(ranges.cells) or not _WITH_UNIT.fullmatch(ranges.cells[0]):
+def _without_units(ranges: Column) -> tuple[Column, Int[np.ndarray, " cell"] | None]:
+    """Take the units off cells like `5.2 m`, and give each one's place in METRES, or -1."""
+    if not any(cell[-1].isalpha() for cell in ranges.cells[:1000]):
         return ranges, None
-    matches = [match for cell in ranges.cells if (match := _WITH_UNIT.fullmatch(cell))]
-    if len(matches) < len(ranges.cells):
+    matches = [_WITH_UNIT.fullmatch(cell) for cell in ranges.cells]
+    if not any(matches):
         return ranges, None
-    codes, units = pd.factorize(np.array([match[2] for match in matches], object))
-    bare = np.array([match[1] for match in matches], object)
-    return replace(ranges, cells=bare), (codes, list(units))
+    place = {unit: i for i, unit in enumerate(METRES)}
+    bare = [m[1] if m else cell for m, cell in zip(matches, ranges.cells, strict=True)]
+    units = np.array([place[match[2]] if match else -1 for match in matches])
+    return replace(ranges, cells=np.array(bare, object)), units
 
 
 def _match_anchors(

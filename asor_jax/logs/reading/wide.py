@@ -31,6 +31,7 @@ def anchors_named(header: str, index: IdIndex) -> set[int]:
 def families(header: Sequence[str], index: IdIndex) -> dict[str, Named]:
     """Columns like `AP1 RTT` and `AP2 RTT`, by what their headers say besides the id."""
     found: dict[str, Named] = defaultdict(dict)
+    spellings: dict[str, str] = {}
     for column, cell in enumerate(header):
         name = split_unit(cell)[0]
         words = list(_WORD.finditer(name))[:_MOST_WORDS]
@@ -39,7 +40,8 @@ def families(header: Sequence[str], index: IdIndex) -> dict[str, Named]:
         spans += [m.span() for m in re.finditer(r"(?<=[^\W\d_]{3})\d+$", name)]
         for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
             if anchors := index.similar(name[start:end]):
-                found[f"{name[:start]} {name[end:]}".strip(" _./-()[]")][column] = anchors
+                rest = " ".join(f"{name[:start]} {name[end:]}".split()).strip(" _./-()[]")
+                found[spellings.setdefault(bare_name(rest), rest)][column] = anchors
                 break
     return found
 

@@ -23,6 +23,10 @@ def test_skipped_lines_are_counted_and_the_first_is_shown():
     log = read(SERIAL + "\ndelete inactive device: 1782\n")[1]
     assert log.notes["skipped"] == "9 lines, the first at log.txt:1: 'ets Jul 29 2019 12:21:46'"
     assert "each line is a step" in log.notes["times"]
+    doubled = (SERIAL + "lost\n").replace(
+        "\n", "\r\r\n"
+    )  # As Python on Windows saves a port's lines.
+    assert read(doubled)[1].notes["skipped"].startswith("9 lines")
 
 
 @pytest.mark.parametrize(
@@ -91,6 +95,11 @@ def test_cut_ends_are_pointed_out():
         assert read("\n".join(lines)[1:])[1].range.tolist() == RANGES[1:]
     with pytest.warns(LogWarning, match="log.txt:120: the last line seems cut short"):
         assert read("\n".join(lines)[:-1])[1].range.tolist() == RANGES[:-1]
+
+
+def test_a_failed_reading_is_no_range():
+    log = read("A0: 7.83 A1: nan A2: 4.02 A3: 7.78\nAnchor: 1 Range: timeout\n" * 2, NUMBERED)[1]
+    assert (log.anchor.tolist(), log.row[-1]) == ([0, 2, 3] * 2, 1)
 
 
 def test_a_damaged_shell_line_is_skipped_whole():

@@ -118,13 +118,21 @@ def test_lists_in_a_data_frame():
 
 def test_an_unknown_anchor_among_suffixed_headers():
     with pytest.raises(LogError, match=r"unknown anchor 'AP9 RTT\(m\)'"):
-        header = "t,AP1 RTT(m),AP2 RTT(m),AP3 RTT(m),AP9 RTT(m)\n"
+        header = "t,AP1 RTT(m),ap2_rtt (m),AP3 RTT(m),AP9 RTT(m)\n"
         read(across(header), "id,x,y\nAP1,0,0\nAP2,9,0\nAP3,9,7\n")
 
 
 def test_a_power_that_rises_is_not_taken_for_the_time():
     header = ",".join(f"{a} RTT(m)" for a in IDS) + ",1782 quality,rssi\n"
     assert read(across(header, "{all},{t},-{t}"))[1].range.tolist() == RANGES
+
+
+def test_a_cells_own_unit_comes_before_the_headers():
+    content = long("time,anchor,range (mm)\n", "{t},{a},{mm}")
+    content = content.replace(f",{mm(RANGES[1])}\n", f",{RANGES[1]} m\n")
+    assert read(content)[1].range.tolist() == RANGES
+    with pytest.raises(LogError, match=r"log\.txt:2: a range lacks the unit"):
+        read(content.replace(" (mm)", ""))
 
 
 def test_a_row_of_numeric_ids_is_a_header():

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 from asor_jax.logs.reading.console import MOMENT, Line, Record
 from asor_jax.logs.reading.headers import METRES, RoleOf, role_finder, unit_named
-from asor_jax.logs.reading.numerals import NO_VALUE
 from asor_jax.logs.reading.options import Wanted
 
 _UNITS = r"[mcdk]?m|(?:centi|milli)?met(?:er|re)s?|ft|feet|inch(?:es)?|[mun]?s(?:ec)?|dBm?"
@@ -40,7 +39,7 @@ class _Pair(NamedTuple):
     label: str
     value: str
     role: str | None
-    style: tuple[object, ...] = ()
+    style: tuple[object, ...] = ()  # Of a range that has a value.
     guessed: bool = False  # Of an id that no word announces.
 
 
@@ -52,7 +51,7 @@ def read(lines: Iterable[Line], wanted: Wanted) -> Iterator[Record]:
         if '":' in line.text:  # JSON, cut or not, has a reader of its own.
             continue
         pairs = _without_strays(list(_pairs(line.text, wanted, role_of)))
-        ranges = [pair for pair in pairs if pair.role == "range"]
+        ranges = [pair for pair in pairs if pair.role == "range" and pair.style]
         if not ranges:
             above.pop("anchor", None)
             for pair in pairs:
@@ -121,12 +120,11 @@ def _pairs(text: str, wanted: Wanted, role_of: RoleOf) -> Iterator[_Pair]:
             label, role = words[-1], "anchor"
         unit = unit_named(match["unit"] or "")
 
-        if assigned and words and not (plain and (opens or (len(word) > 1 and role_of(word)))):
-            is_value = True
-        elif assigned and plain:
-            words, label, role, is_value = [], "", None, False
-        else:
-            is_value = False
+        # After a colon may come a value, or the next label, as in `INFO: Anchor 3: 2.41`.
+        is_label = plain and (opens or (len(word) > 1 and role_of(word)))
+        is_value = assigned and words and not is_label
+        if assigned and plain and not is_value:
+            words, label, role = [], "", None
         if not is_value and not match["unit"] and _is_id(word, words, opens, wanted, role_of):
             guessed = not (words and word.isdigit())
             yield _Pair(columns.get("anchor", "anchor"), index.inside(word), "anchor", (), guessed)
@@ -146,13 +144,14 @@ def _pairs(text: str, wanted: Wanted, role_of: RoleOf) -> Iterator[_Pair]:
         if role == "range" and not has_id and (listed := _LIST.match(text, match.start())):
             yield _Pair(label, f"[{listed[0]}]", role, (label.casefold(), "list"))
             end = listed.end()
+        elif role == "range" and (number or match["list"]):
+            # `Anchor 1: 9.00, 0.00` goes on with a number that has no label, so it is a place.
+            goes_on = following and following["number"] and not _OPENS.match(text, following.end())
+            style = label.casefold(), implied, bool(implied and goes_on), bool(unit)
+            yield _Pair(label, f"{number} {unit}" if unit else word, role, style)
+            has_range = True
         elif role == "range":
-            if number or match["list"] or NO_VALUE.fullmatch(word):
-                alone = not (implied and following and following["number"])
-                alone = alone or bool(following and _OPENS.match(text, following.end()))
-                style = label.casefold(), implied, alone, bool(unit) or not number
-                yield _Pair(label, f"{number} {unit}" if unit else word, role, style)
-                has_range = True
+            yield _Pair(label, "", role)  # As in `Range: timeout`.
         elif words:
             yield _Pair(f"{label} ({unit})" if unit else label, number or word, role)
         words, after_id = [], role == "anchor" or (not role and bool(index.same(word)))
