@@ -1,11 +1,14 @@
 """The names that `asor_jax` exports."""
 
 from asor_jax import models
+from asor_jax.fit.calibration import calibrate
 from asor_jax.fit.descent import Fit, fit
-from asor_jax.fit.losses import held_out_loss, log_likelihood, path_loss
+from asor_jax.fit.evidence import log_evidence, log_likelihood
+from asor_jax.fit.losses import held_out_loss, path_loss
 from asor_jax.gaussian.repair import nearest_positive_definite
 from asor_jax.gaussian.sigma_points import Cubature, Unscented
 from asor_jax.model import Model
+from asor_jax.noise import Manoeuvres, SensorErrors
 from asor_jax.outliers.adaptive import Adaptive
 from asor_jax.outliers.asor import ASOR
 from asor_jax.outliers.gaussian import Gaussian
@@ -15,6 +18,7 @@ from asor_jax.outliers.ror import ROR
 from asor_jax.outliers.sor import SOR
 from asor_jax.outliers.student_t import StudentT
 from asor_jax.posterior import Posterior
+from asor_jax.smoothing.doubts import DoubtfulResult, diagnose
 from asor_jax.smoothing.smoother import smooth
 from asor_jax.study.batch import smooth_batch
 from asor_jax.study.influence import kl_divergence, posterior_influence
@@ -27,22 +31,28 @@ __all__ = [
     "SOR",
     "Adaptive",
     "Cubature",
+    "DoubtfulResult",
     "Fit",
     "Gaussian",
     "Huber",
+    "Manoeuvres",
     "Method",
     "Model",
     "Posterior",
     "Residuals",
+    "SensorErrors",
     "StudentT",
     "Study",
     "Unscented",
     "Weights",
+    "calibrate",
+    "diagnose",
     "fit",
     "held_out_loss",
     "hyperparameter",
     "ideal_smoother",
     "kl_divergence",
+    "log_evidence",
     "log_likelihood",
     "models",
     "monte_carlo",

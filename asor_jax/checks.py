@@ -34,11 +34,24 @@ def real_array(name: str, value: Any) -> Shaped[Array | np.ndarray, "..."]:
                 value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
             array = np.asarray(value)  # type: ignore[assignment]
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+            raise ValueError(_not_rectangular(name, value, error)) from None
     if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
         came = "None" if value is None else f"{type(value).__name__} of dtype {array.dtype}"
         raise TypeError(f"{name} must hold real numbers, got {came}.")
     return array
+
+
+def _not_rectangular(name: str, value: Any, error: Exception) -> str:
+    runs = value if isinstance(value, list | tuple) else []
+    lengths = sorted({len(run) for run in runs if getattr(run, "ndim", 0) == 2})
+    if name != "measurements" or len(lengths) < 2:
+        return f"{name} must be a rectangular array of numbers: {error}"
+    return (
+        f"measurements holds recordings of {lengths[0]} to {lengths[-1]} rows. Pad them with NaN, "
+        "which is no reading: np.stack([np.pad(np.asarray(y, float), "
+        f"((0, {lengths[-1]} - len(y)), (0, 0)), constant_values=np.nan) for y in measurements]). "
+        "Pad any inputs by repeating their last row, and leave the padded rows of the result aside."
+    )
 
 
 def float_array(name: str, value: Any) -> Float[Array, "..."]:

@@ -1,10 +1,12 @@
 """What goes in: a state-space model with independent sensors."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from asor_jax.checks import (
@@ -12,7 +14,17 @@ from asor_jax.checks import (
     check_range,
     check_shape,
     float_array,
+    is_traced,
     mask_array,
+)
+from asor_jax.noise import Manoeuvres, SensorErrors
+from asor_jax.summary import describe
+
+NOT_A_MATRIX = (
+    "measurement_var holds one variance a sensor, not a matrix: each reading is judged on its own, "
+    "so their noises must be independent. For a diagonal R pass np.diagonal(R, 0, -2, -1). For "
+    "correlated sensors, put the noise that they share in the state (see the guide), or whiten the "
+    "readings and h with the inverse of np.linalg.cholesky(R) and pass 1."
 )
 
 
@@ -26,9 +38,16 @@ class Model(eqx.Module):
         dynamics_cov: Q, as (n, n), (T, n, n) or `u -> (n, n)`. Entry k is the step into row k, so
             entry 0 is never used. It may be singular.
         measurement: h, as `x -> (m,)`, or `(x, u) -> (m,)` when inputs are given.
-        measurement_var: R, the variance of a good reading: a number, (m,) or (T, m).
+        measurement_var: R, the variance of a good reading: a number, (m,), (T, 1) or (T, m). It
+            may be NaN where there is no reading.
         angular: (m,) bool, the readings that are angles in radians.
         angular_state: (n,) bool, the states that are.
+        errors: the sizes of the sensors' errors that outlast a reading. None is no such errors.
+        manoeuvres: how Q varies along the path. None is not at all.
+        time_step: the time into a row, as a number or `u -> number`, in which drifts and spells
+            are timed. None counts rows, but `tracking_model` knows its own steps.
+
+    `calibrate` learns the noise and the errors from a recording. Printing a model sums them up.
     """
 
     initial_mean: Float[Array, " state"]
@@ -39,6 +58,9 @@ class Model(eqx.Module):
     measurement_var: Float[Array, "..."]
     angular: Bool[Array, " sensor"] | None
     angular_state: Bool[Array, " state"] | None
+    errors: SensorErrors | None = None
+    manoeuvres: Manoeuvres | None = None
+    time_step: Float[Array, ""] | Callable[[Any], Float[Array, ""]] | None = None
 
     def __init__(
         self,
@@ -50,6 +72,10 @@ class Model(eqx.Module):
         measurement_var: Any,
         angular: Any = None,
         angular_state: Any = None,
+        errors: SensorErrors | None = None,
+        *,
+        manoeuvres: Manoeuvres | None = None,
+        time_step: Any = None,
     ) -> None:
         self.initial_mean = float_array("initial_mean", initial_mean)
         self.initial_cov = float_array("initial_cov", initial_cov)
@@ -57,12 +83,34 @@ class Model(eqx.Module):
         convert = _as_pytree if callable(dynamics_cov) else float_array
         self.dynamics_cov = convert("dynamics_cov", dynamics_cov)
         self.measurement = _as_pytree("measurement", measurement)
+        if callable(measurement_var):
+            raise TypeError(
+                "measurement_var must be numbers, not a function. For an R that depends on the "
+                "inputs pass jax.vmap(function)(inputs), which is (T, m). For noise that grows "
+                "with the reading pass errors=SensorErrors(growth=1)."
+            )
         self.measurement_var = float_array("measurement_var", measurement_var)
         self.angular = None if angular is None else mask_array("angular", angular)
         self.angular_state = (
             None if angular_state is None else mask_array("angular_state", angular_state)
         )
+        self.errors, self.manoeuvres = errors, manoeuvres
+        convert = _as_pytree if callable(time_step) else float_array
+        self.time_step = None if time_step is None else convert("time_step", time_step)
         check_model(self)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some of the arguments changed, as in `model.replace(errors=...)`."""
+        return dataclasses.replace(self, **changes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of layout 1 lacks the last three fields."""
+        vars(self).update({"errors": None, "manoeuvres": None, "time_step": None} | state)
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.initial_mean.ndim != 1:
+            return repr(self)
+        return describe(self.dynamics_cov, self.measurement_var, self.errors, self.manoeuvres)
 
 
 def check_model(model: Model) -> None:
@@ -85,8 +133,27 @@ def check_model(model: Model) -> None:
         check_covariance("dynamics_cov", model.dynamics_cov, first_row=1)
     if model.angular_state is not None:
         check_shape("angular_state", model.angular_state.shape, {"(n,)": (n,)})
-    variance = float_array("measurement_var", model.measurement_var)
-    check_range("measurement_var (one variance a sensor, not a matrix)", variance, 0)
+    _check_variances(float_array("measurement_var", model.measurement_var))
+    for name, kind in (("errors", SensorErrors), ("manoeuvres", Manoeuvres)):
+        if not isinstance(given := getattr(model, name), kind | None):
+            raise TypeError(f"{name} must be None or an asor_jax.{kind.__name__}, got {given!r}.")
+    if model.errors is not None:
+        model.errors.check()
+    if model.time_step is not None and not callable(model.time_step):
+        check_range("time_step", model.time_step, 0, closed=True)
+
+
+def _check_variances(variance: Float[Array, "..."]) -> None:
+    if is_traced(variance):
+        return
+    values = np.asarray(variance)
+    square = values.ndim >= 2 and values.shape[-1] == values.shape[-2]
+    if square and (values.ndim == 3 or ((values <= 0).any() and (values == values.T).all())):
+        raise ValueError(NOT_A_MATRIX)
+    # Whether a NaN falls where there is no reading, only the recording can tell.
+    check_range(
+        "measurement_var", np.where(np.isnan(values), 1, values) if values.ndim else values, 0
+    )
 
 
 def _as_pytree(name: str, function: Any) -> Any:

@@ -1,10 +1,28 @@
 """What comes out."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from asor_jax.gaussian.linalg import safe_sqrt
+
+
+class EstimatedErrors(eqx.Module):
+    """The sensors' lasting errors, each with its standard deviation; 0 for a part left out.
+
+    Offsets and gains come one a group, and biases one a sensor. `drift` is before the growth.
+    """
+
+    offset: Float[Array, "*run group"]
+    gain: Float[Array, "*run group"]
+    bias: Float[Array, "*run sensor"]
+    drift: Float[Array, "*run time sensor"]
+    offset_std: Float[Array, "*run group"]
+    gain_std: Float[Array, "*run group"]
+    bias_std: Float[Array, "*run sensor"]
+    drift_std: Float[Array, "*run time sensor"]
 
 
 class Posterior(eqx.Module):
@@ -18,6 +36,8 @@ class Posterior(eqx.Module):
         iterations: the sweeps that were run, the first included.
         converged: false if the run hit `max_iters` or went non-finite.
         learned: what the method learned about the outliers, by name.
+        errors: the lasting errors, if the model has any. `cov` covers them.
+        dynamics_scale: the factor on the Q of the step into each row, if the model has manoeuvres.
     """
 
     mean: Float[Array, "*run time state"]
@@ -27,6 +47,12 @@ class Posterior(eqx.Module):
     iterations: Int[Array, "*run"]
     converged: Bool[Array, "*run"]
     learned: dict[str, Float[Array, "..."]] = eqx.field(default_factory=dict)
+    errors: EstimatedErrors | None = None
+    dynamics_scale: Float[Array, "*run time"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of layout 1 lacks the last two fields."""
+        vars(self).update({"errors": None, "dynamics_scale": None} | state)
 
     @property
     def std(self) -> Float[Array, "*run time state"]:

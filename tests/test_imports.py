@@ -20,7 +20,7 @@ LAYERS = [
     {"smoothing"},
     {"posterior"},
     {"gaussian", "outliers"},
-    {"backend", "model", "checks"},
+    {"backend", "model", "noise", "summary", "checks"},
 ]
 PUBLIC = {"asor_jax", "asor_jax.models", "asor_jax.plot"}
 USE_PRIVATE_NAMES = ("asor_jax.logs.tracking.", "asor_jax.logs.job")

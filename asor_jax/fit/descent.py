@@ -19,18 +19,29 @@ from asor_jax.checks import (
     real_array,
     under_transformation,
 )
-from asor_jax.fit.losses import held_out_loss, log_likelihood, path_loss
+from asor_jax.fit.calibration import calibrate
+from asor_jax.fit.evidence import log_evidence, log_likelihood
+from asor_jax.fit.losses import held_out_loss, path_loss
 from asor_jax.fit.parameters import constrain, free_variables
 from asor_jax.model import Model, check_model
 from asor_jax.outliers.method import Method
+from asor_jax.smoothing.doubts import DoubtfulResult, mostly_rejected
 from asor_jax.smoothing.options import Options, as_method, cast_method
 from asor_jax.smoothing.prepare import working_dtype
 from asor_jax.smoothing.trees import choose
-from asor_jax.study.batch import split_runs
+from asor_jax.study.batch import smooth_batch, split_runs
 from asor_jax.study.progress import progress_bar
 from asor_jax.study.spread import group_size, map_runs
 
 _ADAM = optax.adam(0.1, b1=0.8, b2=0.95)
+# What `calibrate` may change of each thing that is fitted.
+_SCALES = {
+    "dynamics_scale": "dynamics_scale",
+    "dynamics_cov": "dynamics_scale",
+    "measurement_scale": "measurement_scale",
+    "measurement_var": "measurement_scale",
+    "initial_cov": "initial_cov",
+}
 
 
 class Fit(eqx.Module):
@@ -55,7 +66,7 @@ def fit(
     params: Sequence[str] | str = ("dynamics_scale", "measurement_scale"),
     truth: Any = None,
     states: Sequence[int] | None = None,
-    loss: Literal["path", "held_out", "likelihood"] | None = None,
+    loss: Literal["path", "held_out", "evidence", "likelihood"] | None = None,
     optimizer: optax.GradientTransformation = _ADAM,
     steps: int = 100,
     inputs: PyTree = None,
@@ -107,16 +118,36 @@ def fit(
     keys = jax.random.split(jax.random.key(0) if key is None else key, len(measurements))
     runs = jax.tree.map(jnp.asarray, (measurements, each["inputs"], truth, keys))
     states = None if states is None else tuple(states)
-    objective = _Objective(model, method, shared["inputs"], runs, loss, states, options)
 
+    if steps and loss != "likelihood" and not under_transformation():
+        model = _unstuck(model, measurements, method, names, inputs, batched_inputs)
+    objective = _Objective(model, method, shared["inputs"], runs, loss, states, options)
     descent, losses = _descend(objective, optimizer, free, steps, progress)
     return Fit(*constrain(model, method, descent.best), losses, descent.stopped)
+
+
+def _unstuck(
+    model: Model, measurements: Any, method: Method, names: list[str], inputs: PyTree, batched: bool
+) -> Model:
+    """A start that rejects nearly every reading has no useful gradient: calibrate it first."""
+    learn = {_SCALES[name] for name in names if name in _SCALES}
+    if not learn or not method.reweighs:
+        return model
+    given = {"inputs": inputs, "batched_inputs": batched}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DoubtfulResult)
+        posterior = smooth_batch(model, measurements, method, **given)
+        if not mostly_rejected(posterior).any():
+            return model
+        found = calibrate(model, measurements, method, learn=learn, **given)
+    factor = jnp.nanmean(found.measurement_var / model.measurement_var)
+    return found.replace(measurement_var=factor * model.measurement_var)
 
 
 def _choose_loss(loss: Any, truth: Any, names: list[str], options: dict[str, Any]) -> Any:
     if loss is None:
         loss = "held_out" if truth is None else "path"
-    check_choice("loss", loss, ("path", "held_out", "likelihood"))
+    check_choice("loss", loss, ("path", "held_out", "evidence", "likelihood"))
     if (loss == "path") != (truth is not None):
         raise ValueError(f"truth goes with loss='path' and no other; got loss={loss!r}.")
     if "c" in names and options.get("gradient") == "implicit":
@@ -148,6 +179,8 @@ class _Objective(eqx.Module):
             )
         if self.loss == "held_out":
             return held_out_loss(model, measurements, method, key=key, **options)
+        if self.loss == "evidence":
+            return -log_evidence(model, measurements, method, **options) / measurements.size
         used = {name: options[name] for name in ("inputs", "sigma_points") if name in options}
         return -log_likelihood(model, measurements, **used) / measurements.size
 

@@ -1,7 +1,7 @@
 """Losses for one recording, to use with `fit` or in a training loop of one's own."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from asor_jax.checks import bounded, check_shape, mask_array
-from asor_jax.gaussian.forward import forward
-from asor_jax.gaussian.linalg import cholesky
 from asor_jax.gaussian.sigma_points import Unscented
-from asor_jax.gaussian.system import Marginals
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.outliers.mixture import fitted_log_density
-from asor_jax.posterior import Posterior
-from asor_jax.smoothing.prepare import as_recording, as_rule, build_system
-from asor_jax.smoothing.smoother import smooth
+from asor_jax.smoothing.estimate import advance, compare
+from asor_jax.smoothing.options import Options, as_method, cast_method
+from asor_jax.smoothing.prepare import as_recording, build_system
+from asor_jax.smoothing.smoother import iterate, smooth
 from asor_jax.study.metrics import errors
 
 
@@ -75,9 +73,9 @@ def held_out_loss(
         key = jax.random.key(0) if key is None else key
         draws = jax.random.uniform(key, measurements.shape, jnp.float32)
         hidden = draws < bounded("held_out", held_out, 0, 1)
-    rest = jnp.where(hidden, jnp.nan, measurements)
-    posterior = smooth(model, rest, method, inputs=inputs, sigma_points=sigma_points, **options)
-    return _surprise(model, measurements, inputs, as_rule(sigma_points), posterior, hidden)
+    method = as_method(method)
+    settings = Options(method, sigma_points=sigma_points, **options, model=model)
+    return _surprise(model, measurements, inputs, method, settings, hidden)
 
 
 @eqx.filter_jit
@@ -85,38 +83,21 @@ def _surprise(
     model: Model,
     measurements: Float[Array, "time sensor"],
     inputs: PyTree,
-    rule: Unscented,
-    posterior: Posterior,
+    method: Method,
+    options: Options,
     hidden: Bool[Array, "time sensor"],
 ) -> Float[Array, ""]:
     with jax.default_matmul_precision("highest"):
-        system = build_system(model, measurements, inputs, rule)
-        path = Marginals(posterior.mean, jax.vmap(cholesky)(posterior.cov))
-        residual, spread, _ = system.compare_all(path)
-    scored, total = hidden & system.rows.seen, 1 + spread
-    density = fitted_log_density(residual**2 / total, scored)
-    surprise = jnp.log(system.rows.noise_std) + jnp.log(total) / 2 - density
+        system = build_system(model, measurements, inputs, options.rule)
+        method, seen = cast_method(method, system.prior.mean.dtype), system.rows.seen
+        rest = replace(system, rows=system.rows._replace(seen=seen & ~hidden))
+        estimate = iterate(rest, method, options).state
+        comparison = compare(system, estimate)
+        if estimate.lasts is not None:
+            # Only a sweep that sees a reading, if with no weight, knows its prediction's variance.
+            estimate, _ = advance(system, estimate, comparison, estimate.verdict, options)
+            comparison = compare(system, estimate)
+    scored, total = hidden & seen, 1 + comparison.spread
+    density = fitted_log_density(comparison.residual**2 / total, scored)
+    surprise = jnp.log(comparison.noise_std) + jnp.log(total) / 2 - density
     return jnp.where(scored, surprise, 0).sum() / jnp.maximum(scored.sum(), 1).astype(total.dtype)
-
-
-def log_likelihood(
-    model: Model,
-    measurements: Any,
-    *,
-    inputs: PyTree = None,
-    sigma_points: Unscented | str = "unscented",
-) -> Float[Array, ""]:
-    """ln p(measurements) by the Gaussian filter: exact for a linear model, and not robust."""
-    return _log_likelihood(model, *as_recording(model, measurements, inputs), as_rule(sigma_points))
-
-
-@eqx.filter_jit
-def _log_likelihood(
-    model: Model, measurements: Float[Array, "time sensor"], inputs: PyTree, rule: Unscented
-) -> Float[Array, ""]:
-    with jax.default_matmul_precision("highest"):
-        system = build_system(model, measurements, inputs, rule)
-        filtered = forward(system, lambda innovations, row, _: (row.seen, innovations.residual))
-    rows = system.rows
-    each = filtered.innovation**2 / 2 + jnp.log(math.sqrt(2 * math.pi) * rows.noise_std)
-    return filtered.log_gain.sum() - jnp.where(rows.seen, each, 0).sum()

@@ -27,6 +27,9 @@ class ScaledCov(eqx.Module):
     def __call__(self, inputs: Any) -> Float[Array, "state state"]:
         return self.factor * self.function(inputs)
 
+    def __str__(self) -> str:
+        return f"{self.factor:.3g} times the given function"
+
 
 class _Parameter(NamedTuple):
     """Free variables are zero at the start, and mostly relative, so one step size suits all."""
@@ -44,9 +47,9 @@ def _arrays(value: Any) -> PyTree:
     return jax.tree.map(jnp.zeros_like, eqx.filter(value, eqx.is_inexact_array))
 
 
-def _scale(value: Any, free: Float[Array, "..."]) -> Any:
+def scale_cov(value: Any, free: Float[Array, "..."]) -> Any:
     if isinstance(value, ScaledCov):
-        return ScaledCov(value.function, _scale(value.factor, free))
+        return ScaledCov(value.function, scale_cov(value.factor, free))
     if callable(value) and not isinstance(value, StepCov):
         return ScaledCov(value, jnp.exp(free))
     return jax.tree.map(lambda leaf: (leaf * jnp.exp(free)).astype(leaf.dtype), value)
@@ -59,7 +62,7 @@ def _shear(cov: Any) -> Float[Array, "..."]:
 def _reshape(cov: Any, free: Float[Array, "..."]) -> Any:
     """L·M·Mᵀ·Lᵀ for a triangular M with a positive diagonal: any covariance of the same support."""
     if callable(cov):
-        return _scale(cov, free)
+        return scale_cov(cov, free)
     M = (jnp.tril(free, -1) / 2 + jnp.diag(jnp.exp(jnp.diagonal(free) / 2))).astype(cov.dtype)
     return jnp.vectorize(lambda one: square(matmul(cholesky(one), M)), signature="(n,n)->(n,n)")(
         cov
@@ -67,10 +70,10 @@ def _reshape(cov: Any, free: Float[Array, "..."]) -> Any:
 
 
 _MODEL_PARAMETERS = {
-    "dynamics_scale": _Parameter("dynamics_cov", _scalar, _scale),
-    "measurement_scale": _Parameter("measurement_var", _scalar, _scale),
+    "dynamics_scale": _Parameter("dynamics_cov", _scalar, scale_cov),
+    "measurement_scale": _Parameter("measurement_var", _scalar, scale_cov),
     "dynamics_cov": _Parameter("dynamics_cov", _shear, _reshape),
-    "measurement_var": _Parameter("measurement_var", lambda R: jnp.zeros(R.shape[-1:]), _scale),
+    "measurement_var": _Parameter("measurement_var", lambda R: jnp.zeros(R.shape[-1:]), scale_cov),
     "initial_mean": _Parameter("initial_mean", _arrays, eqx.apply_updates),
     "initial_cov": _Parameter("initial_cov", _shear, _reshape),
     "dynamics": _Parameter("dynamics", _arrays, eqx.apply_updates),

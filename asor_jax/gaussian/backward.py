@@ -12,22 +12,27 @@ from asor_jax.gaussian.system import Marginals
 
 
 def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
-    """The smoothed marginals. Each covariance is a sum of positive terms."""
+    """The smoothed marginals."""
+    return fused_vmap(_marginal)(predicted, *smooth_whitened(links, parallel))
+
+
+def smooth_whitened(
+    links: Link, parallel: bool
+) -> tuple[Float[Array, "time state *column"], Float[Array, "time state state"]]:
+    """The smoothed mean and covariance of each row's z. The latter is a sum of positive terms."""
     n, dtype = links.shift.shape[1], links.shift.dtype
     # Nothing is read after the last row, so z there keeps its prior.
-    end = Link(jnp.zeros(n, dtype), jnp.zeros((n, n), dtype), jnp.eye(n, dtype=dtype))
+    end = Link(jnp.zeros_like(links.shift[0]), jnp.zeros((n, n), dtype), jnp.eye(n, dtype=dtype))
     if parallel:
         closed = jax.tree.map(lambda rows, last: jnp.concatenate([rows, last[None]]), links, end)
         chained = lax.associative_scan(jax.vmap(_chain), closed, reverse=True)
-        mean, cov = chained.shift[:-1], chained.cov[:-1]
-    else:
+        return chained.shift[:-1], chained.cov[:-1]
 
-        def step(later: Link, link: Link) -> tuple[Link, tuple[jax.Array, jax.Array]]:
-            here = _chain(later, link)._replace(gain=end.gain)
-            return here, (here.shift, here.cov)
+    def step(later: Link, link: Link) -> tuple[Link, tuple[jax.Array, jax.Array]]:
+        here = _chain(later, link)._replace(gain=end.gain)
+        return here, (here.shift, here.cov)
 
-        mean, cov = fused(lambda: lax.scan(step, end, links, reverse=True)[1])
-    return fused_vmap(_marginal)(predicted, mean, cov)
+    return fused(lambda: lax.scan(step, end, links, reverse=True)[1])
 
 
 def _marginal(

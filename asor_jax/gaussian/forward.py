@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from asor_jax.backend import fused, matmul
 from asor_jax.gaussian.linalg import condition, diagonal, wrap
-from asor_jax.gaussian.sigma_points import Regression
 from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
 from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
 
@@ -40,7 +39,7 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
         slopes = jnp.concatenate([h.slope, h.bend])
         information, pull = accumulate(slopes, *weigh(innovations, row, given_here))
         if narrow:
-            information += jnp.diag(jnp.pad(_narrowing(h, row.seen), (0, k)))
+            information += jnp.diag(jnp.pad(_narrowing(innovations, row.seen), (0, k)))
         mean, factor = condition(information, pull)
         unwatched = jnp.diag((jnp.arange(n) >= k).astype(mean.dtype))
         z = Marginals(
@@ -59,12 +58,13 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
     return fused(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
 
 
-def _narrowing(h: Regression, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:
+def _narrowing(innovations: Comparison, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:
     """Made-up information that shrinks the Gaussian along the axes over which h is far from linear.
 
     Sigma points far beyond the anchors see no slope, so the filter would never learn again. Each
     row here takes off a part of the variance, until the readings get a grip. The result is too
     sure of itself, and serves only as a place to linearise.
     """
-    bent = matmul(h.bend**2, 1 / (h.variance + 10)) / jnp.maximum(seen.sum(), 1)
+    bent = matmul(innovations.predicted.bend**2, 1 / (innovations.spread + 10))
+    bent /= jnp.maximum(seen.sum(), 1)
     return 2.5 * jnp.maximum(bent - 0.1, 0)

@@ -28,6 +28,11 @@ def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
 
 
+def over(value: Float[Array, "..."], size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """value / size, and 0 where the size is."""
+    return jnp.where(size == 0, 0, value / jnp.where(size == 0, 1, size))
+
+
 def wrap(
     value: Float[Array, "*batch n"], angular: Bool[Array, " n"] | None
 ) -> Float[Array, "*batch n"]:
@@ -85,8 +90,8 @@ def triangularize(
 
 
 def condition(
-    information: Float[Array, "k k"], pull: Float[Array, " k"]
-) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    information: Float[Array, "k k"], pull: Float[Array, "k *column"]
+) -> tuple[Float[Array, "k *column"], Float[Array, "k k"]]:
     """Mean and lower factor of z ~ N(0, I) after a likelihood exp(pull·z − ½ z·information·z).
 
     Eliminating from the last variable makes the factor of the inverse come out lower triangular.
@@ -101,17 +106,17 @@ def condition(
         entries = rest[j] * lax.rsqrt(jnp.maximum(rest[j, j], floor))
         return rest - entries[:k, None] * entries, entries[k:]
 
-    stacked = jnp.concatenate([identity + information, identity, pull[:, None]], axis=1)
+    stacked = jnp.concatenate([identity + information, identity, pull.reshape(k, -1)], axis=1)
     _, rows = lax.scan(eliminate, stacked, (_indices(k), floors), reverse=True)
     factor = rows[:, :k].T
-    return matmul(factor, rows[:, k]), factor
+    return matmul(factor, rows[:, k:].reshape(pull.shape)), factor
 
 
 def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix, with a zero row for each zero pivot."""
     n = len(factor)
     pivots = diagonal(factor)
-    scales = jnp.where(pivots == 0, 0, 1 / jnp.where(pivots == 0, 1, pivots))
+    scales = over(jnp.ones_like(pivots), pivots)
 
     def substitute(rest: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         j, entries, scale = column

@@ -6,72 +6,98 @@ Reference: García-Fernández, Svensson and Särkkä, "Iterated posterior linear
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused_vmap, matmul
-from asor_jax.gaussian.linalg import condition, invert_lower, wrap
-from asor_jax.gaussian.sigma_points import Regression, rounded_factor
-from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
-from asor_jax.gaussian.system import Marginals, Rows, System
+from asor_jax.backend import fused, fused_vmap, matmul, sum_rows
+from asor_jax.gaussian.linalg import diagonal, invert_lower, square, wrap
+from asor_jax.gaussian.parallel import forward_parallel
+from asor_jax.gaussian.sigma_points import rounded_factor
+from asor_jax.gaussian.steps import LinearRows, Link, accumulate, filter_step, update
+from asor_jax.gaussian.system import Comparison, Fitted, Marginals, Rows, System
 
 
-class LinearRows(NamedTuple):
-    """The model for d, the state less the point of linearisation; d is small, and never wraps.
+class Motion(NamedTuple):
+    """The last three fields of `LinearRows`."""
 
-    The row's likelihood is exp(pull·d − ½ d·information·d), and the next row's d is
-    transition·d + drift + noise·N(0, I).
-    """
-
-    information: Float[Array, "*time state state"]
-    pull: Float[Array, "*time state"]
     transition: Float[Array, "*time state state"]
     drift: Float[Array, "*time state"]
     noise: Float[Array, "*time state k"]
 
 
-def linearize(
-    system: System,
-    around: Marginals,
-    predicted: Regression,
-    precision: Float[Array, "time sensor"],
-    force: Float[Array, "time sensor"],
-) -> tuple[Marginals, LinearRows]:
-    """The prior of the first d, and the linear model of every row."""
+def prior_change(system: System, around: Marginals) -> Marginals:
+    """The prior of the first row's d."""
+    offset = wrap(system.prior.mean - around.mean[0], system.angular_state)
+    return Marginals(offset, system.prior.factor)
 
-    def one_row(
-        state: Marginals, next_mean: Array, row: Rows, h: Regression, precision: Array, force: Array
-    ) -> LinearRows:
+
+def linearize_motion(
+    system: System, around: Marginals
+) -> tuple[Float[Array, "time axis state"], Motion]:
+    """Each row's map from d to the whitened states that h reads, and its step."""
+
+    def one_row(state: Marginals, next_mean: Array, row: Rows) -> tuple[Array, Motion]:
         to_z = invert_lower(rounded_factor(*state, system.rule))
-        to_watched = to_z[: system.watched]
-        # What the regression leaves unexplained counts as more noise.
-        share = 1 / (1 + precision * h.unexplained)
-        information, pull = accumulate(h.slope, share * precision, share * force)
         moved = system.move(state, row)
-        return LinearRows(
-            information=matmul(matmul(to_watched.T, information), to_watched),
-            pull=matmul(to_watched.T, pull),
+        return to_z[: system.watched], Motion(
             transition=matmul(moved.slope.T, to_z),
             drift=wrap(moved.value - next_mean, system.angular_state),
             noise=jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1),
         )
 
-    next_means = jnp.roll(around.mean, -1, axis=0)
-    rows = fused_vmap(one_row)(around, next_means, system.rows, predicted, precision, force)
-    offset = wrap(system.prior.mean - around.mean[0], system.angular_state)
-    return Marginals(offset, system.prior.factor), rows
+    return fused_vmap(one_row)(around, jnp.roll(around.mean, -1, axis=0), system.rows)
 
 
-def update(predicted: Marginals, row: LinearRows) -> Marginals:
-    """z after the row's readings."""
-    mean, factor = predicted
-    information = matmul(factor.T, matmul(row.information, factor))
-    pull = matmul(factor.T, row.pull - matmul(row.information, mean))
-    return Marginals(*condition(information, pull))
+def linearize(
+    system: System,
+    around: Marginals,
+    comparison: Comparison,
+    precision: Float[Array, "time sensor"],
+    force: Float[Array, "time sensor"],
+) -> tuple[Float[Array, "time axis state"], LinearRows]:
+    """Likewise, with the whole linear model."""
+
+    def one_row(
+        to_watched: Array, slope: Array, unexplained: Array, precision: Array, force: Array
+    ) -> tuple[Array, Array]:
+        # What the regression leaves unexplained counts as more noise.
+        share = 1 / (1 + precision * unexplained)
+        information, pull = accumulate(slope, share * precision, share * force)
+        return matmul(matmul(to_watched.T, information), to_watched), matmul(to_watched.T, pull)
+
+    to_watched, motion = linearize_motion(system, around)
+    readings = comparison.predicted.slope, comparison.unexplained, precision, force
+    return to_watched, LinearRows(*fused_vmap(one_row)(to_watched, *readings), *motion)
 
 
-def step(predicted: Marginals, row: LinearRows) -> tuple[Marginals, tuple[Marginals, Link]]:
-    """One row of the filter, in the form that `lax.scan` takes."""
-    z = update(predicted, row)
-    mean, factor = to_state(predicted, z)
-    next_factor, link = predict(z, matmul(row.transition, factor), row.noise)
-    return Marginals(matmul(row.transition, mean) + row.drift, next_factor), (predicted, link)
+def refit(
+    comparison: Comparison, to_watched: Float[Array, "time axis state"], change: Marginals
+) -> Fitted:
+    """The comparison after a change of the path, with no new call of h."""
+
+    def one_row(residual: Array, slope: Array, to_watched: Array, change: Marginals) -> Fitted:
+        mean, factor = (matmul(to_watched, part) for part in change)
+        explained = sum_rows(slope * matmul(square(factor), slope))
+        return Fitted(residual - sum_rows(mean[:, None] * slope), jnp.maximum(explained, 0))
+
+    return fused_vmap(one_row)(comparison.residual, comparison.predicted.slope, to_watched, change)
+
+
+def filter_rows(prior: Marginals, rows: LinearRows, parallel: bool) -> tuple[Marginals, Link]:
+    """Each row's prediction, and its link to the next."""
+    if parallel:
+        return forward_parallel(prior, rows)
+    return fused(lambda: lax.scan(filter_step, prior, rows)[1])
+
+
+def log_gains(predicted: Marginals, rows: LinearRows) -> Float[Array, " time"]:
+    """ln of each row's likelihood, averaged over its prediction. Of columns, the first counts."""
+
+    def one_row(predicted: Marginals, row: LinearRows) -> Float[Array, ""]:
+        mean, pull = (x.reshape(len(x), -1)[:, 0] for x in (predicted.mean, row.pull))
+        z = update(predicted._replace(mean=mean), row._replace(pull=pull))
+        left = pull - matmul(row.information, mean)
+        quadratic = (pull + left) * mean + left * matmul(predicted.factor, z.mean)
+        return quadratic.sum() / 2 + jnp.log(diagonal(z.factor)).sum()
+
+    return fused_vmap(one_row)(predicted, rows)

@@ -9,22 +9,21 @@ from jax import lax
 
 from asor_jax.backend import matmul
 from asor_jax.gaussian.linalg import square, triangularize
-from asor_jax.gaussian.linear import LinearRows, step, update
-from asor_jax.gaussian.steps import Link, to_state
+from asor_jax.gaussian.steps import LinearRows, Link, filter_step, to_state, update
 from asor_jax.gaussian.system import Marginals
 
 
 def forward_parallel(prior: Marginals, rows: LinearRows) -> tuple[Marginals, Link]:
-    """What scanning `linear.step` gives."""
+    """What scanning `filter_step` gives."""
     n = len(prior.mean)
     nothing = jnp.zeros_like(prior.factor)
-    start = LinearRows(nothing, nothing[0], nothing, prior.mean, prior.factor)
+    start = LinearRows(nothing, jnp.zeros_like(prior.mean), nothing, prior.mean, prior.factor)
     narrow = rows._replace(noise=jax.vmap(lambda noise: triangularize(noise, n)[0])(rows.noise))
     spans = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, narrow
     )
     prefixes = lax.associative_scan(jax.vmap(_join), spans)
-    return jax.vmap(step)(Marginals(prefixes.drift, prefixes.noise), rows)[1]
+    return jax.vmap(filter_step)(Marginals(prefixes.drift, prefixes.noise), rows)[1]
 
 
 def _join(early: LinearRows, late: LinearRows) -> LinearRows:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from asor_jax.backend import matmul
-from asor_jax.gaussian.linalg import square, triangularize
+from asor_jax.gaussian.linalg import condition, square, triangularize
 from asor_jax.gaussian.system import Marginals
 
 _SENSOR_BLOCK = 256
@@ -23,6 +23,21 @@ class Link(NamedTuple):
     shift: Float[Array, "*time state"]
     gain: Float[Array, "*time state state"]
     cov: Float[Array, "*time state state"]
+
+
+class LinearRows(NamedTuple):
+    """The model for d, the state less the point of linearisation; d is small, and never wraps.
+
+    The row's likelihood is exp(pull·d − ½ d·information·d), and the next row's d is
+    transition·d + drift + noise·N(0, I). `pull` and `drift` may have columns, each a problem of its
+    own with the same covariances.
+    """
+
+    information: Float[Array, "*time state state"]
+    pull: Float[Array, "... state"]
+    transition: Float[Array, "*time state state"]
+    drift: Float[Array, "... state"]
+    noise: Float[Array, "*time state k"]
 
 
 def accumulate(
@@ -41,11 +56,8 @@ def accumulate(
 
     def add_block(sums: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
         slopes, precision, force = block
-        information, pull = sums
-        return (
-            information + matmul(slopes * precision, slopes.T),
-            pull + matmul(slopes, force),
-        ), None
+        information = sums[0] + matmul(slopes * precision, slopes.T)
+        return (information, sums[1] + matmul(slopes, force)), None
 
     zeros = jnp.zeros((k, k), slopes.dtype), jnp.zeros(k, slopes.dtype)
     return lax.scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]
@@ -73,3 +85,19 @@ def to_state(predicted: Marginals, z: Marginals) -> Marginals:
     return Marginals(
         predicted.mean + matmul(predicted.factor, z.mean), matmul(predicted.factor, z.factor)
     )
+
+
+def update(predicted: Marginals, row: LinearRows) -> Marginals:
+    """z after the row's readings."""
+    mean, factor = predicted
+    information = matmul(factor.T, matmul(row.information, factor))
+    pull = matmul(factor.T, row.pull - matmul(row.information, mean))
+    return Marginals(*condition(information, pull))
+
+
+def filter_step(predicted: Marginals, row: LinearRows) -> tuple[Marginals, tuple[Marginals, Link]]:
+    """One row of the filter, in the form that `lax.scan` takes."""
+    z = update(predicted, row)
+    mean, factor = to_state(predicted, z)
+    next_factor, link = predict(z, matmul(row.transition, factor), row.noise)
+    return Marginals(matmul(row.transition, mean) + row.drift, next_factor), (predicted, link)

@@ -1,14 +1,11 @@
 """One forward and one backward pass, under either linearisation."""
 
-from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused
 from asor_jax.gaussian import linear
 from asor_jax.gaussian.backward import backward
-from asor_jax.gaussian.forward import forward
-from asor_jax.gaussian.parallel import forward_parallel
-from asor_jax.gaussian.system import Comparison, Marginals, System
+from asor_jax.gaussian.forward import Filtered, forward
+from asor_jax.gaussian.system import Comparison, Fitted, Marginals, System
 
 
 def sweep(
@@ -19,25 +16,29 @@ def sweep(
     push: Float[Array, "time sensor"],
     linearize: str,
     parallel: bool,
-) -> Marginals:
+) -> tuple[Marginals, Fitted | None]:
     """Smooth with each reading pulling on the path with force precision · residual + push.
 
     `last` is the previous sweep's result and `comparison` the readings against it. Only the
-    posterior linearisation uses them.
+    posterior linearisation uses them, and only it has a linear model to refit the readings by.
     """
     if linearize == "filter":
-        filtered = forward(
-            system,
-            lambda innovations, _, given: (given[0], given[0] * innovations.residual + given[1]),
-            (precision, push),
-        )
-        return backward(filtered.predicted, filtered.links, parallel)
+        filtered = filter_with_sites(system, precision, push)
+        return backward(filtered.predicted, filtered.links, parallel), None
 
     force = precision * comparison.residual + push
-    prior, rows = linear.linearize(system, last, comparison.predicted, precision, force)
-    if parallel:
-        predicted, links = forward_parallel(prior, rows)
-    else:
-        predicted, links = fused(lambda: lax.scan(linear.step, prior, rows)[1])
-    change = backward(predicted, links, parallel)
-    return Marginals(last.mean + change.mean, change.factor)
+    to_watched, rows = linear.linearize(system, last, comparison, precision, force)
+    filtered_rows = linear.filter_rows(linear.prior_change(system, last), rows, parallel)
+    change = backward(*filtered_rows, parallel)
+    path = Marginals(last.mean + change.mean, change.factor)
+    return path, linear.refit(comparison, to_watched, change)
+
+
+def filter_with_sites(
+    system: System, precision: Float[Array, "time sensor"], push: Float[Array, "time sensor"]
+) -> Filtered:
+    return forward(
+        system,
+        lambda innovations, _, given: (given[0], given[0] * innovations.residual + given[1]),
+        (precision, push),
+    )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from asor_jax.backend import arctan2
 from asor_jax.checks import bounded, check_count, check_shape
 from asor_jax.gaussian.linalg import safe_sqrt
+from asor_jax.noise import Group
 
 
 class Sensor(eqx.Module):
@@ -26,6 +27,10 @@ class Sensor(eqx.Module):
     @property
     def angular(self) -> Bool[np.ndarray, " sensor"]:
         return np.zeros(len(self.variance), bool)
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (Group(len(self.variance)),)
 
 
 class Position(Sensor):
@@ -72,6 +77,10 @@ class _Anchored(Sensor):
 class Range(_Anchored):
     """The distance to each anchor."""
 
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return (Group(len(self.variance), offset=True, gain=True),)
+
     def __init__(self, anchors: Any, variance: Any, *, height: Any = None) -> None:
         self._place(anchors, height)
         self.variance = _variances(variance, len(self.anchors))
@@ -87,6 +96,11 @@ class RangeDifference(_Anchored):
     """
 
     reference: int = eqx.field(static=True)
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The offset is the reference's bias."""
+        return (Group(len(self.variance), offset=True, gain=True),)
 
     def __init__(
         self, anchors: Any, variance: Any, *, reference: int = 0, height: Any = None
@@ -117,6 +131,12 @@ class Bearing(_Anchored):
     def angular(self) -> Bool[np.ndarray, " sensor"]:
         return np.ones(len(self.variance), bool)
 
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The azimuths, and in 3-D the elevations."""
+        count, dim = self.anchors.shape
+        return (Group(count, offset=True),) * (dim - 1)
+
     def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
         east, north, *up = self._offsets(position)
         azimuth = arctan2(north, east)
@@ -139,6 +159,10 @@ class Stack(Sensor):
     @property
     def angular(self) -> Bool[np.ndarray, " sensor"]:
         return np.concatenate([sensor.angular for sensor in self.sensors])
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(group for sensor in self.sensors for group in sensor.groups)
 
     def __call__(self, position: Float[Array, " axis"]) -> Float[Array, " sensor"]:
         return jnp.concatenate([sensor(position) for sensor in self.sensors])

@@ -10,15 +10,24 @@ from asor_jax.checks import bounded, check_shape, float_array
 from asor_jax.model import Model
 from asor_jax.models.motion import Motion
 from asor_jax.models.sensors import Sensor
+from asor_jax.noise import Group, Manoeuvres, SensorErrors
+from asor_jax.summary import numbers
 
 
 def tracking_model(
-    motion: Motion, sensor: Sensor, initial_mean: Any, initial_cov: Any, *, dt: Any = None
+    motion: Motion,
+    sensor: Sensor,
+    initial_mean: Any,
+    initial_cov: Any,
+    *,
+    dt: Any = None,
+    errors: SensorErrors | None = None,
+    manoeuvres: Manoeuvres | None = None,
 ) -> Model:
     """The model of a target that moves by `motion` and is watched by `sensor`.
 
     With `dt` every step has that length. Without it the steps are the model's inputs: pass
-    `inputs=np.diff(times, prepend=times[0])` to `smooth`.
+    `inputs=np.diff(times, prepend=times[0])` to `smooth`. The last two arguments are `Model`'s.
     """
     if not isinstance(motion, Motion):
         raise TypeError(f"motion must be a model such as ConstantVelocity(0.1), got {motion!r}.")
@@ -37,6 +46,8 @@ def tracking_model(
         measurement=_Watch(sensor, motion.position),
         measurement_var=sensor.variance,
         angular=sensor.angular if sensor.angular.any() else None,
+        errors=errors,
+        manoeuvres=manoeuvres,
     )
 
 
@@ -47,7 +58,10 @@ class _Step(eqx.Module):
     def __call__(self, state: Float[Array, " state"], dt: Any = None) -> Float[Array, " state"]:
         if (dt is None) == (self.dt is None):
             raise ValueError("give the time step once: as tracking_model's dt, or as inputs.")
-        return self.motion(state, self.dt if dt is None else dt)
+        return self.motion(state, self.time_step(dt))
+
+    def time_step(self, dt: Any) -> Float[Array, ""]:
+        return self.dt if dt is None else dt  # type: ignore[return-value]
 
 
 class StepCov(eqx.Module):
@@ -60,10 +74,17 @@ class StepCov(eqx.Module):
             raise ValueError("inputs must be the time steps, of shape (T,), for a tracking_model.")
         return self.motion.cov(dt)
 
+    def __str__(self) -> str:
+        return f"{type(self.motion).__name__} of density {numbers(self.motion.noise)}"
+
 
 class _Watch(eqx.Module):
     sensor: Sensor
     position: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.sensor.groups
 
     def __call__(self, state: Float[Array, " state"], _dt: Any = None) -> Float[Array, " sensor"]:
         return self.sensor(jnp.stack([state[index] for index in self.position]))

@@ -57,6 +57,9 @@ class Method(eqx.Module):
     linearize: ClassVar[str] = "posterior"  # what `smooth(linearize=None)` means
     reweighs: ClassVar[bool] = True  # false if every sweep has the first pass's weights
     narrows: ClassVar[bool] = False  # whether the first pass may shrink a too wide prediction
+    # Whether `step` gets each reading's residual against the path without that reading. Such
+    # rounds can oscillate, so the smoother then damps the rows that do.
+    leaves_out: ClassVar[bool] = False
 
     def init(self, seen: Bool[Array, "time sensor"]) -> State:
         """Floating arrays to carry from sweep to sweep, given where there are readings."""

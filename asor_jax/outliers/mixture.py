@@ -15,11 +15,18 @@ FIRST_SCALE = 10.0
 HOPELESS = 100.0
 
 
-def evidence_for_good(distance: Readings, width: Readings | Float[Array, ""]) -> Readings:
+def evidence_for_good(distance: Readings, width: Readings | Float[Array, ""] | float) -> Readings:
     """The Gaussian density over that of a Cauchy whose squared scale is `width`."""
     near = jnp.minimum(distance, HOPELESS)
     ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) * lax.rsqrt(width)
     return jnp.where(distance < HOPELESS, ratio, 0)
+
+
+def chance_bad(
+    rate: Float[Array, "..."], evidence: Readings, seen: Bool[Array, "*time sensor"]
+) -> Readings:
+    """That each reading is an outlier, by Bayes's rule."""
+    return seen * rate / (rate + (1 - rate) * evidence)
 
 
 def outlier_rate(bad: Readings, seen: Bool[Array, "*time sensor"]) -> Float[Array, ""]:
@@ -45,10 +52,16 @@ def fitted_log_density(distance: Readings, seen: Bool[Array, "*time sensor"]) ->
 
     def improve(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         rate, scale = guess
-        bad = seen * rate / (rate + (1 - rate) * evidence_for_good(distance, scale**2))
+        bad = chance_bad(rate, evidence_for_good(distance, scale**2), seen)
         return (outlier_rate(bad, seen), outlier_scale(distance, bad)), None
 
     first = jnp.asarray(FIRST_RATE, distance.dtype), jnp.asarray(FIRST_SCALE, distance.dtype)
     (rate, scale), _ = lax.scan(improve, first, length=20)
+    return log_density(distance, rate, scale)
+
+
+def log_density(
+    distance: Readings, rate: Float[Array, ""] | float, scale: Float[Array, ""] | float
+) -> Readings:
     cauchy = jnp.log(scale / math.pi) - jnp.log(scale**2 + distance)
     return cauchy + jnp.log(rate + (1 - rate) * evidence_for_good(distance, scale**2))

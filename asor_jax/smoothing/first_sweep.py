@@ -47,7 +47,7 @@ def first_sweep(system: System, method: Method, options: Options) -> Marginals:
 
     def attempt(number: Int[Array, ""] | int) -> tuple[Marginals, Residuals]:
         def weigh(innovations: Comparison, row: Rows, _: None) -> tuple[Array, Array]:
-            weights = choices(as_residuals(innovations, row))[number]
+            weights = choices(as_residuals(innovations, row.seen))[number]
             return weights, weights * innovations.residual
 
         filtered = forward(system, weigh, narrow=method.narrows)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from asor_jax.checks import bounded, check_choice, check_count, check_shape, is_traced
 from asor_jax.gaussian.sigma_points import Unscented
+from asor_jax.model import Model
 from asor_jax.outliers.adaptive import Adaptive
 from asor_jax.outliers.method import Method, bounds, check_hyperparameters
 from asor_jax.smoothing.prepare import as_rule
@@ -36,8 +37,11 @@ class Options(eqx.Module):
         max_iters: int = DEFAULT_MAX_ITERS,
         gradient: str = "implicit",
         parallel: bool = False,
+        model: Model | None = None,
     ) -> None:
-        self.linearize = method.linearize if linearize is None else linearize
+        joint = isinstance(model, Model) and bool(model.errors or model.manoeuvres)
+        usual = "posterior" if joint else method.linearize
+        self.linearize = usual if linearize is None else linearize
         check_choice("linearize", self.linearize, ("filter", "posterior"))
         check_choice("gradient", gradient, ("implicit", "unrolled"))
         check_count("max_iters", max_iters)
@@ -48,7 +52,7 @@ class Options(eqx.Module):
         self.rule = as_rule(sigma_points)
         self.unrolled = gradient == "unrolled"
         self.parallel = bool(parallel)
-        self.one_sweep_is_final = self.linearize == "filter" and not method.reweighs
+        self.one_sweep_is_final = self.linearize == "filter" and not (method.reweighs or joint)
         no_loop = self.one_sweep_is_final and not is_traced(tol) and float(tol) > 0
         self.max_iters = 1 if no_loop else int(max_iters)
 

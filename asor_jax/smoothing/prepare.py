@@ -15,14 +15,17 @@ from asor_jax.backend import fused_vmap, streamline
 from asor_jax.checks import (
     check_choice,
     check_covariance,
+    check_range,
     check_shape,
     is_traced,
     real_array,
 )
 from asor_jax.gaussian.linalg import cholesky
+from asor_jax.gaussian.many_sensors import EXACT_SENSORS, PATTERNS
 from asor_jax.gaussian.sigma_points import Cubature, Unscented, check_rule
 from asor_jax.gaussian.system import Marginals, Rows, System
-from asor_jax.model import Model, check_model
+from asor_jax.model import NOT_A_MATRIX, Model, check_model
+from asor_jax.smoothing.priors import lay_out_errors, lay_out_manoeuvres, time_steps
 
 _RULES = {"unscented": Unscented(), "cubature": Cubature()}
 _MANY_TURNS = 100.0  # radians
@@ -56,7 +59,18 @@ def as_recording(model: Model, measurements: Any, inputs: Any) -> tuple[Any, PyT
             f"{measurements.shape}. One sensor is (T, 1); for many runs use smooth_batch."
         )
     check_steps(model, inputs)
+    _check_gaps(model.measurement_var, measurements)
     return measurements, inputs
+
+
+def _check_gaps(variance: Float[Array, "..."], measurements: Shaped[Array, "time sensor"]) -> None:
+    """R may be NaN only where there is no reading."""
+    T, m = measurements.shape
+    if jnp.shape(variance) in ((m,), (T, 1), (T, m)) and not is_traced((variance, measurements)):
+        values = np.asarray(variance)
+        if np.isnan(values).any():
+            at_readings = np.where(np.isfinite(measurements), values, 1)
+            check_range("measurement_var, wherever there is a reading,", at_readings, 0)
 
 
 def check_steps(model: Model, inputs: PyTree) -> None:
@@ -89,7 +103,7 @@ def build_system(
 ) -> System:
     _check_shapes(model, measurements.shape, inputs)
     dtype = working_dtype(model, measurements)
-    T, n = len(measurements), len(model.initial_mean)
+    (T, m), n = measurements.shape, len(model.initial_mean)
     check_rule(rule, n, dtype)
 
     def next_rows(table: Array) -> Array:
@@ -114,14 +128,14 @@ def build_system(
         readings = turned + (readings - angles)
     mean, first_inputs = model.initial_mean.astype(dtype), jax.tree.map(lambda u: u[0], inputs)
     measurement, watched = streamline(with_inputs(model.measurement), mean, first_inputs)
+    variance = jnp.asarray(model.measurement_var, dtype)
+    next_steps = next_rows(time_steps(model, inputs, T).astype(dtype))
     return System(
         prior=Marginals(mean, factors[0]),
         rows=Rows(
             readings=readings,
             seen=seen,
-            noise_std=jnp.broadcast_to(
-                jnp.sqrt(jnp.asarray(model.measurement_var, dtype)), readings.shape
-            ),
+            noise_std=jnp.sqrt(jnp.where(seen | (variance > 0), variance, 1)),
             inputs=inputs,
             next_inputs=jax.tree.map(next_rows, inputs),
             next_noise_factor=jnp.broadcast_to(factors[1:], (T, n, n)),
@@ -132,6 +146,10 @@ def build_system(
         angular_state=model.angular_state,
         rule=rule,
         watched=watched,
+        next_steps=next_steps,
+        lasting=lay_out_errors(model, readings, seen, next_steps),
+        spells=lay_out_manoeuvres(model, next_steps),
+        patterns=m if m <= EXACT_SENSORS else PATTERNS,
     )
 
 
@@ -160,8 +178,10 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
         check_shape("dynamics_cov", model.dynamics_cov.shape, forms)
     elif inputs is None:
         raise ValueError("dynamics_cov is a function of a row's inputs, so pass inputs=...")
-    variances = {"a number": (), "(m,)": (m,), "(T, m)": (T, m)}
-    check_shape("measurement_var", jnp.shape(model.measurement_var), variances)
+    variances = {"a number": (), "(m,)": (m,), "(T, m)": (T, m), "(T, 1)": (T, 1), "(1, m)": (1, m)}
+    if (given := jnp.shape(model.measurement_var)) == (m, m) and given not in variances.values():
+        raise ValueError(NOT_A_MATRIX)
+    check_shape("measurement_var", given, variances)
     if model.angular is not None:
         check_shape("angular", model.angular.shape, {"(m,)": (m,)})
 
@@ -169,9 +189,20 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
 def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time state state"]:
     n = len(model.initial_mean)
     with jax.default_matmul_precision("highest"):
-        covs = jax.vmap(lambda u: jnp.asarray(model.dynamics_cov(u)))(inputs)  # type: ignore[operator]
+        try:
+            covs = jax.vmap(lambda u: jnp.asarray(model.dynamics_cov(u)))(inputs)  # type: ignore[operator]
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise _untraceable("dynamics_cov", error) from error
     check_shape("The output of dynamics_cov", covs.shape[1:], {"(n, n)": (n, n)})
     return covs
+
+
+def _untraceable(name: str, error: Exception) -> TypeError:
+    return TypeError(
+        f"{name} cannot be traced by JAX ({type(error).__name__}). Write it with jax.numpy in "
+        "place of numpy and math, as in jnp.dot(M, x), and with jnp.where in place of `if` on its "
+        "arguments. Do not convert them with float() or np.array()."
+    )
 
 
 def _output_shape(
@@ -183,8 +214,8 @@ def _output_shape(
             lambda *arguments: jnp.asarray(function(*arguments)), state, *rows
         ).shape
     except (TypeError, ValueError, IndexError) as error:
-        if isinstance(error, jax.errors.JAXTypeError):
-            raise
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise _untraceable(name, error) from error
         form = "(x, u), as inputs were given" if rows else "(x), as no inputs were given"
         raise ValueError(
             f"{name} failed when called as {name}{form}, with x of shape {state.shape}: {error}"

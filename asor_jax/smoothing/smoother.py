@@ -1,21 +1,21 @@
 """The paper's Algorithm 1: sweep, weigh each reading by its residual, repeat."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from asor_jax.backend import fused_vmap
 from asor_jax.gaussian.sigma_points import Unscented
-from asor_jax.gaussian.sweep import sweep
-from asor_jax.gaussian.system import Marginals, System
+from asor_jax.gaussian.system import System
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
-from asor_jax.smoothing.first_sweep import first_sweep
-from asor_jax.smoothing.fixed_point import fixed_point
+from asor_jax.smoothing.damping import damp_path, damp_sites
+from asor_jax.smoothing.doubts import warn_of_doubts
+from asor_jax.smoothing.estimate import Estimate, advance, compare, first_estimate, weigh
+from asor_jax.smoothing.fixed_point import Progress, fixed_point
 from asor_jax.smoothing.options import (
     DEFAULT_MAX_ITERS,
     DEFAULT_TOL,
@@ -24,12 +24,7 @@ from asor_jax.smoothing.options import (
     cast_method,
 )
 from asor_jax.smoothing.prepare import as_recording, build_system
-from asor_jax.smoothing.weighing import Verdict, blank_verdict, judge
-
-
-class Estimate(NamedTuple):
-    path: Marginals
-    verdict: Verdict
+from asor_jax.smoothing.results import as_posterior, check_start, resume
 
 
 def smooth(
@@ -44,6 +39,7 @@ def smooth(
     max_iters: int = DEFAULT_MAX_ITERS,
     gradient: Literal["implicit", "unrolled"] = "implicit",
     parallel: bool = False,
+    start: Posterior | None = None,
 ) -> Posterior:
     """Estimate the path behind a recording in which any reading may be wrong.
 
@@ -60,10 +56,17 @@ def smooth(
         max_iters: the most sweeps to run, the first included.
         gradient: differentiate the fixed point ("implicit") or the sweeps as run ("unrolled").
         parallel: use associative scans over time, for long recordings on a GPU.
+        start: an earlier result for the same rows and sensors, to go on from.
+
+    Outside `jit`, `vmap` and `grad`, a doubtful result gives a warning: see `diagnose`.
     """
     method = as_method(method)
-    options = Options(method, linearize, sigma_points, tol, max_iters, gradient, parallel)
-    return solve(model, *as_recording(model, measurements, inputs), method, options)
+    options = Options(method, linearize, sigma_points, tol, max_iters, gradient, parallel, model)
+    measurements, inputs = as_recording(model, measurements, inputs)
+    check_start(start, model, measurements)
+    posterior = solve(model, measurements, inputs, method, options, start)
+    warn_of_doubts(posterior, model, measurements, options.tol)
+    return posterior
 
 
 @eqx.filter_jit
@@ -73,40 +76,40 @@ def solve(
     inputs: PyTree,
     method: Method,
     options: Options,
+    start: Posterior | None = None,
 ) -> Posterior:
     """`smooth` on checked arguments."""
     # GPUs would otherwise multiply float32 matrices in TF32, those in f and h included.
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
-        return _iterate(system, cast_method(method, system.prior.mean.dtype), options)
+        method = cast_method(method, system.prior.mean.dtype)
+        estimate, iterations, change = iterate(system, method, options, start)
+        # Algorithm 1 ends on new weights. The posterior form saves that evaluation of h.
+        if options.linearize == "filter" or options.max_iters == 1:
+            verdict = weigh(system, method, estimate, compare(system, estimate))
+            estimate = estimate._replace(verdict=verdict)
+        settled = change < options.tol.astype(change.dtype)
+        return as_posterior(system, method, estimate, iterations, settled, bool(model.errors))
 
 
-def _iterate(system: System, method: Method, options: Options) -> Posterior:
+def iterate(
+    system: System, method: Method, options: Options, start: Posterior | None = None
+) -> Progress[Estimate]:
     dtype = system.prior.mean.dtype
 
-    def start() -> tuple[Estimate, Float[Array, ""]]:
-        path = first_sweep(system, method, options)
+    def begin() -> tuple[Estimate, Float[Array, ""]]:
+        if start is not None:
+            return resume(system, method, options, start), jnp.asarray(jnp.inf, dtype)
         change = jnp.asarray(0 if options.one_sweep_is_final else jnp.inf, dtype)
-        return Estimate(path, blank_verdict(system, method)), change
+        return first_estimate(system, method, options), change
 
     def step(last: Estimate) -> Estimate:
-        comparison, site, verdict = judge(system, method, last.path, last.verdict)
-        path = sweep(system, last.path, comparison, *site, options.linearize, options.parallel)
-        return Estimate(path, verdict)
+        comparison = compare(system, last)
+        verdict = damp_sites(last, weigh(system, method, last, comparison))
+        return damp_path(system, last, advance(system, last, comparison, verdict, options)[0])
 
     def distance(new: Estimate, old: Estimate) -> Float[Array, ""]:
-        return new.path.distance(old.path, system.angular_state)
+        return jnp.abs(new.path.gaps(old.path, system.angular_state)).max()
 
     tol = options.tol.astype(dtype)
-    (path, verdict), iterations, change = fixed_point(
-        start, step, distance, tol, options.max_iters, options.unrolled
-    )
-    # Algorithm 1 ends on new weights. The posterior form saves that evaluation of h.
-    if options.linearize == "filter" or options.max_iters == 1:
-        *_, verdict = judge(system, method, path, verdict)
-    mean, cov, finite = fused_vmap(lambda row: row.moments(system.angular_state))(path)
-    converged = (change < tol) & finite.all()
-    learned = method.report(verdict.state, verdict.outlier_prob, system.rows.seen)
-    return Posterior(
-        mean, cov, verdict.weight, verdict.outlier_prob, iterations, converged, learned
-    )
+    return fixed_point(begin, step, distance, tol, options.max_iters, options.unrolled)

@@ -4,43 +4,89 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from asor_jax.checks import check_shape
-from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
+from asor_jax.gaussian.system import Comparison, Fitted, System
 from asor_jax.outliers.method import Method, Residuals, State, Table
+
+# A reading is never credited with more than this share of what is known about its own value, so
+# leaving it out cannot blow up its residual.
+_MOST_LEVERAGE = 0.999
+
+
+class Site(NamedTuple):
+    """A reading's pull on the path, precision · residual + push, in the reading's own units."""
+
+    precision: Table
+    push: Table
+
+    def whitened(self, noise_std: Table) -> tuple[Table, Table]:
+        return self.precision * noise_std**2, self.push * noise_std
 
 
 class Verdict(NamedTuple):
     weight: Table
     outlier_prob: Table
+    site: Site
     state: State
 
 
-def as_residuals(comparison: Comparison, rows: Rows) -> Residuals:
-    return Residuals(comparison.residual, comparison.spread, rows.seen, rows.noise_std)
+def as_residuals(comparison: Comparison, seen: Bool[Array, "*time sensor"]) -> Residuals:
+    return Residuals(comparison.residual, comparison.spread, seen, comparison.noise_std)
+
+
+class Cavity(NamedTuple):
+    """Each reading against the path without it, in the reading's own units."""
+
+    residual: Table
+    variance: Table
+
+
+def leave_out(comparison: Comparison, fitted: Fitted, site: Site) -> Cavity:
+    """Take each reading's site out of a sweep's result, as expectation propagation does."""
+    precision, push = site.whitened(comparison.noise_std)
+    share = 1 / (1 + precision * comparison.unexplained)
+    leverage = jnp.minimum(share * precision * fitted.explained, _MOST_LEVERAGE)
+    explained = fitted.explained / (1 - leverage)
+    residual = fitted.residual + explained * share * (precision * fitted.residual + push)
+    variance = explained + comparison.unexplained
+    return Cavity(residual * comparison.noise_std, variance * comparison.noise_std**2)
+
+
+def left_out(
+    comparison: Comparison, seen: Bool[Array, "time sensor"], site: Site, cavity: Cavity | None
+) -> Residuals:
+    """The cavity as residuals. A sweep's own is best: in one rebuilt from a new comparison, the
+    change of linearisation is magnified by 1 / (1 − leverage)."""
+    if cavity is None:
+        fitted = Fitted(comparison.residual, comparison.spread - comparison.unexplained)
+        cavity = leave_out(comparison, fitted, site)
+    used, noise_std = site.precision > 0, comparison.noise_std
+    value = jnp.where(used, cavity.residual / noise_std, comparison.residual)
+    spread = jnp.where(used, cavity.variance / noise_std**2, comparison.spread)
+    return Residuals(value, spread, seen, noise_std)
 
 
 def blank_verdict(system: System, method: Method) -> Verdict:
     zeros = jnp.zeros_like(system.rows.readings)
-    return Verdict(zeros, zeros, _like(method.init(system.rows.seen), zeros))
+    return Verdict(zeros, zeros, Site(zeros, zeros), _like(method.init(system.rows.seen), zeros))
 
 
-def judge(
-    system: System, method: Method, path: Marginals, last: Verdict
-) -> tuple[Comparison, tuple[Table, Table], Verdict]:
-    """The readings against the path, each one's precision and push in the next sweep, and why."""
-    rows = system.rows
-    comparison = system.compare_all(path)
-    weights, state = method.step(as_residuals(comparison, rows), last.state)
+def judge(method: Method, residuals: Residuals, last: Verdict) -> Verdict:
+    """Each reading's site in the next sweep, and why."""
+    seen, noise_std = residuals.seen, residuals.noise_std
+    weights, state = method.step(residuals, last.state)
 
     def keep_seen(table: Table) -> Table:
         label = f"Each array in the Weights from {type(method).__name__}.step"
-        check_shape(label, jnp.shape(table), {"(T, m)": rows.seen.shape})
-        return jnp.where(rows.seen, table, 0).astype(rows.readings.dtype)
+        check_shape(label, jnp.shape(table), {"(T, m)": seen.shape})
+        return jnp.where(seen, table, 0).astype(noise_std.dtype)
 
     weight, outlier_prob, site = jax.tree.map(keep_seen, weights)
-    site = site or (weight, jnp.zeros_like(weight))
-    return comparison, site, Verdict(weight, outlier_prob, _like(state, weight))
+    precision, push = site or (weight, jnp.zeros_like(weight))
+    site = Site(precision / noise_std**2, push / noise_std)
+    return Verdict(weight, outlier_prob, site, _like(state, weight))
 
 
 def _like(state: State, table: Table) -> State:

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from asor_jax.checks import is_traced, real_array
+from asor_jax.checks import check_shape, is_traced, real_array
 from asor_jax.model import Model, check_model
 from asor_jax.outliers.method import Method, bounds
 from asor_jax.posterior import Posterior
+from asor_jax.smoothing.doubts import warn_of_doubts
 from asor_jax.smoothing.options import Options, as_method
 from asor_jax.smoothing.prepare import as_inputs, as_recording, check_steps
+from asor_jax.smoothing.results import check_start
 from asor_jax.smoothing.smoother import solve
 from asor_jax.study.spread import group_size, map_runs
 
@@ -24,6 +26,7 @@ def smooth_batch(
     *,
     inputs: PyTree = None,
     batched_inputs: bool = False,
+    start: Posterior | None = None,
     **options: Any,
 ) -> Posterior:
     """`vmap(smooth)`, in bounded memory and on every core and device.
@@ -33,13 +36,21 @@ def smooth_batch(
         measurements: (runs, T, m); or (T, m), to smooth one recording with many models or methods.
         method: one method, or one a run, as in `ASOR(B=jnp.array([10.0, 100.0]))`.
         inputs: shared by all runs, or with a leading axis of runs if `batched_inputs`.
+        start: an earlier result for the same runs, to go on from.
         options: as for `smooth`.
     """
     shared, each = split_runs(model, measurements, as_method(method), inputs, batched_inputs)
-    first = run_of(shared, each, 0)
     runs = len(jax.tree.leaves(each)[0])
+    if isinstance(start, Posterior):
+        check_shape("start.converged", start.converged.shape, {"(runs,)": (runs,)})
+    shared["start"], each["start"] = None, start
+    first = run_of(shared, each, 0)
     group = group_size(first["measurements"].shape, len(first["model"].initial_mean), runs)
-    return map_runs(_smooth_run, (shared, Options(first["method"], **options)), each, group)
+    settings = Options(first["method"], **options, model=first["model"])
+    check_start(first["start"], first["model"], first["measurements"])
+    posterior = map_runs(_smooth_run, (shared, settings), each, group)
+    warn_of_doubts(posterior, model, measurements, settings.tol)
+    return posterior
 
 
 def split_runs(

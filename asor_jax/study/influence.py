@@ -84,7 +84,7 @@ def posterior_influence(
     dtype = working_dtype(model, measurements)
     shifts = jnp.pad(corruption.reshape(-1, m).astype(dtype), ((1, 0), (0, 0)))
     recording = jnp.asarray(measurements, dtype)
-    shared = model, recording, inputs, method, Options(method, **options), row
+    shared = model, recording, inputs, method, Options(method, **options, model=model), row
     group = group_size((T, m), len(model.initial_mean), len(shifts))
     means, covs = map_runs(_marginal, shared, shifts, group)
     pair = [(means[1:], covs[1:]), (means[0], covs[0])]

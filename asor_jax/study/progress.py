@@ -1,10 +1,17 @@
 """A progress bar: a line on standard error, or a widget in a notebook that has ipywidgets."""
 
+import itertools
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from asor_jax.checks import under_transformation
 
 
 @contextmanager
@@ -33,3 +40,33 @@ def _size() -> dict[str, Any]:
         if sys.stderr.isatty() and not all(os.get_terminal_size(sys.stderr.fileno())):
             return {"ncols": 80, "nrows": 24}
     return {}
+
+
+# The open bars that compiled code reports to, each with its count. A bar's key is an array, so
+# that a new bar is no new program.
+_OPEN: dict[int, Callable[[], None]] = {}
+_KEYS = itertools.count()
+
+
+@contextmanager
+def traced_progress_bar(label: str, total: int, shown: bool) -> Iterator[np.ndarray | None]:
+    """Yields a key for `report_progress`. Under a caller's `jit` there is no bar."""
+    if not shown or under_transformation():
+        yield None
+        return
+    key, done = next(_KEYS), itertools.count(1)
+    with progress_bar(label, total, shown) as update:
+        update(0, "compiling")
+        _OPEN[key] = lambda: update(next(done))
+        try:
+            yield np.array(key, np.int32)
+            jax.effects_barrier()
+            update(total)
+        finally:
+            del _OPEN[key]
+
+
+def report_progress(key: Int[ArrayLike, ""] | None) -> None:
+    """From compiled code: one more step is done."""
+    if key is not None:
+        jax.debug.callback(lambda key: _OPEN.get(int(key), lambda: None)(), key)

@@ -1,0 +1,140 @@
+"""All that passes from one sweep to the next, and the sweep that suits the model."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from asor_jax.gaussian.joint import joint_sweep
+from asor_jax.gaussian.lasting import Errors, Table, barrier, no_errors
+from asor_jax.gaussian.manoeuvres import rescale
+from asor_jax.gaussian.sweep import filter_with_sites, sweep
+from asor_jax.gaussian.system import Comparison, Joint, Marginals, System
+from asor_jax.outliers.method import Method
+from asor_jax.smoothing.first_sweep import first_sweep
+from asor_jax.smoothing.options import Options
+from asor_jax.smoothing.weighing import (
+    Cavity,
+    Verdict,
+    as_residuals,
+    blank_verdict,
+    judge,
+    leave_out,
+    left_out,
+)
+
+# A Q that is too small loses the track, so the factor starts this many spreads up.
+_FIRST_SPELL = 1.5
+
+
+class Lasts(NamedTuple):
+    """The lasting errors as the last sweep left them."""
+
+    errors: Errors
+    variances: Errors
+    explained: Table  # the variance of each reading's linear prediction, in its own units
+
+
+class Pace(NamedTuple):
+    """The share of its step that each row takes, the most it may, and the last whole step."""
+
+    share: Float[Array, " time"]
+    ceiling: Float[Array, " time"]
+    wanted: Float[Array, "time state"]
+
+
+class Estimate(NamedTuple):
+    path: Marginals
+    verdict: Verdict  # the one that gave this path
+    cavity: Cavity | None  # if a method, or `calibrate`, will want it
+    lasts: Lasts | None
+    log_factor: Float[Array, " time"] | None  # on each row's next Q
+    pace: Pace | None  # None if every step is taken whole
+
+
+def start_from(system: System, method: Method, options: Options, path: Marginals) -> Estimate:
+    """A path that no reading has been judged by, with the lasting errors at their prior."""
+    lasting, ones, lasts = system.lasting, jnp.ones_like(path.mean[:, 0]), None
+    if lasting is not None:
+        zeros = no_errors(lasting, len(ones))
+        sizes = (getattr(lasting, name) for name in Errors._fields)
+        variances = (
+            x if size is None else x + size**2 for x, size in zip(zeros, sizes, strict=True)
+        )
+        lasts = Lasts(zeros, Errors(*variances), zeros.drift + lasting.variance)
+    damped = method.leaves_out or lasting is not None
+    linear = options.linearize == "posterior" or lasting is not None
+    verdict = blank_verdict(system, method)
+    return Estimate(
+        path,
+        verdict,
+        Cavity(*verdict.site) if damped and linear else None,
+        lasts,
+        None if system.spells is None else _FIRST_SPELL * system.spells.spread * ones,
+        Pace(ones, ones, jnp.zeros_like(path.mean)) if damped else None,
+    )
+
+
+def first_estimate(system: System, method: Method, options: Options) -> Estimate:
+    """The first sweep knows no lasting errors, and counts them as noise."""
+    plain, rows = system, system.rows
+    if system.lasting is not None:
+        scale = jnp.clip(system.lasting.scale(rows.readings), 0.1, 10)
+        noise_std = jnp.sqrt((scale * rows.noise_std) ** 2 + system.lasting.variance)
+        plain = replace(system, rows=rows._replace(noise_std=noise_std))
+    if system.spells is not None:
+        plain = plain.livelier(_FIRST_SPELL * system.spells.spread)
+    return start_from(system, method, options, first_sweep(plain, method, options))
+
+
+def compare(system: System, estimate: Estimate) -> Comparison:
+    """The readings against the path and the lasting errors."""
+    if estimate.lasts is None:
+        return system.compare_all(estimate.path)
+    comparison = system.compare_all(estimate.path, estimate.lasts.errors)
+    explained = system.rows.seen * estimate.lasts.explained / comparison.noise_std**2
+    return comparison._replace(spread=explained + comparison.unexplained)
+
+
+def weigh(system: System, method: Method, last: Estimate, comparison: Comparison) -> Verdict:
+    if method.leaves_out:
+        residuals = left_out(comparison, system.rows.seen, last.verdict.site, last.cavity)
+    else:
+        residuals = as_residuals(comparison, system.rows.seen)
+    return judge(method, residuals, last.verdict)
+
+
+def advance(
+    system: System, last: Estimate, comparison: Comparison, verdict: Verdict, options: Options
+) -> tuple[Estimate, Joint | None]:
+    """One sweep with the verdict's sites."""
+    site = verdict.site.whitened(comparison.noise_std)
+    if last.lasts is None or system.lasting is None:
+        path, fitted = sweep(
+            system, last.path, comparison, *site, options.linearize, options.parallel
+        )
+        cavity = last.cavity and fitted and leave_out(comparison, fitted, verdict.site)
+        return last._replace(path=path, verdict=verdict, cavity=cavity), None
+
+    around, errors, log_factor = last.path, last.lasts.errors, last.log_factor
+    wall = barrier(system.lasting, errors, last.lasts.variances)
+    if log_factor is not None:
+        system = system.livelier(log_factor)
+    if options.linearize == "filter":
+        around = _predictions(system, comparison, site)
+        comparison = system.compare_all(around, errors)
+        site = verdict.site.whitened(comparison.noise_std)
+    joint = joint_sweep(system, around, errors, wall, comparison, *site, options.parallel)
+    if system.spells is not None and log_factor is not None:
+        log_factor = rescale(system.spells, log_factor, joint.motion)
+    lasts = Lasts(joint.errors, joint.variances, joint.fitted.explained * comparison.noise_std**2)
+    cavity = leave_out(comparison, joint.fitted, verdict.site)
+    return Estimate(joint.path, verdict, cavity, lasts, log_factor, last.pace), joint
+
+
+def _predictions(system: System, comparison: Comparison, site: tuple[Table, Table]) -> Marginals:
+    """Those of a filter over the readings less their lasting errors."""
+    corrected = (comparison.predicted.value + comparison.residual) * comparison.noise_std
+    rows = system.rows._replace(readings=corrected, noise_std=comparison.noise_std)
+    return filter_with_sites(replace(system, rows=rows), *site).predicted

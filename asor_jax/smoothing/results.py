@@ -1,0 +1,88 @@
+"""From the loop's estimate to a `Posterior`, and back for `start=`."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+from asor_jax.backend import fused_vmap
+from asor_jax.checks import check_shape
+from asor_jax.gaussian.lasting import Errors
+from asor_jax.gaussian.linalg import cholesky, safe_sqrt
+from asor_jax.gaussian.system import Marginals, System
+from asor_jax.model import Model
+from asor_jax.outliers.method import Method
+from asor_jax.posterior import EstimatedErrors, Posterior
+from asor_jax.smoothing.estimate import Estimate, advance, compare, start_from
+from asor_jax.smoothing.options import Options
+from asor_jax.smoothing.weighing import Site, Verdict
+
+
+def as_posterior(
+    system: System,
+    method: Method,
+    estimate: Estimate,
+    iterations: Int[Array, ""],
+    settled: Bool[Array, ""],
+    has_errors: bool,
+) -> Posterior:
+    path, verdict, _, lasts, log_factor, _ = estimate
+    mean, cov, finite = fused_vmap(lambda row: row.moments(system.angular_state))(path)
+    errors = None
+    if has_errors and lasts is not None:
+        errors = EstimatedErrors(*lasts.errors, *map(safe_sqrt, lasts.variances))
+    return Posterior(
+        mean,
+        cov,
+        verdict.weight,
+        verdict.outlier_prob,
+        iterations,
+        settled & finite.all(),
+        method.report(verdict.state, verdict.outlier_prob, system.rows.seen),
+        errors,
+        None if log_factor is None else jnp.exp(jnp.concatenate([log_factor[:1], log_factor[:-1]])),
+    )
+
+
+def check_start(
+    start: Posterior | None, model: Model, measurements: Shaped[Array, "time sensor"]
+) -> None:
+    if start is None:
+        return
+    if not isinstance(start, Posterior):
+        raise TypeError(f"start must be what smooth returns, got {type(start).__name__}.")
+    shape = len(measurements), len(model.initial_mean)
+    check_shape("start.mean", start.mean.shape, {"(T, n)": shape})
+    check_shape("start.weights", start.weights.shape, {"(T, m)": measurements.shape})
+
+
+def resume(system: System, method: Method, options: Options, start: Posterior) -> Estimate:
+    """One sweep from an earlier result, with its weights and whatever else of it fits the model."""
+    start, seen = lax.stop_gradient(start), system.rows.seen
+
+    def taken(blank: Array, earlier: Array | None) -> Array:
+        fits = earlier is not None and jnp.shape(earlier) == blank.shape
+        return jnp.asarray(earlier, blank.dtype) if fits else blank
+
+    mean, cov = (x.astype(system.prior.mean.dtype) for x in (start.mean, start.cov))
+    last = start_from(system, method, options, Marginals(mean, fused_vmap(cholesky)(cov)))
+    if last.lasts is not None and start.errors is not None:
+        # A part that this model leaves out has no variance, and starts and stays at 0.
+        earlier = Errors(*jax.tree.leaves(start.errors)[:4])
+        errors = jax.tree.map(
+            lambda blank, value, variance: (variance > 0) * taken(blank, value),
+            last.lasts.errors,
+            earlier,
+            last.lasts.variances,
+        )
+        last = last._replace(lasts=last.lasts._replace(errors=errors))
+    if last.log_factor is not None and start.dynamics_scale is not None:
+        log_factor = jnp.log(jnp.append(start.dynamics_scale[1:], start.dynamics_scale[-1]))
+        last = last._replace(log_factor=taken(last.log_factor, log_factor))
+
+    comparison, blank = compare(system, last), last.verdict
+    weight = seen * (taken(blank.weight, start.weights) if method.reweighs else blank.weight + 1)
+    state = {name: taken(leaf, start.learned.get(name)) for name, leaf in blank.state.items()}
+    site = Site(weight / comparison.noise_std**2, blank.site.push)
+    verdict = Verdict(weight, seen * taken(blank.weight, start.outlier_prob), site, state)
+    return advance(system, last, comparison, verdict, options)[0]
