@@ -19,6 +19,8 @@ from asor_jax.outliers.sor import SOR
 from asor_jax.outliers.student_t import StudentT
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.doubts import DoubtfulResult, diagnose
+from asor_jax.smoothing.online import Online
+from asor_jax.smoothing.samples import sample_paths
 from asor_jax.smoothing.smoother import smooth
 from asor_jax.study.batch import smooth_batch
 from asor_jax.study.influence import kl_divergence, posterior_influence
@@ -38,6 +40,7 @@ __all__ = [
     "Manoeuvres",
     "Method",
     "Model",
+    "Online",
     "Posterior",
     "Residuals",
     "SensorErrors",
@@ -61,6 +64,7 @@ __all__ = [
     "path_loss",
     "posterior_influence",
     "rmse",
+    "sample_paths",
     "smooth",
     "smooth_batch",
 ]

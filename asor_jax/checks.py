@@ -157,6 +157,17 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def check_key(key: Any) -> None:
+    raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not (raw or (is_key(key) and key.ndim == 0)):
+        came = f"shape {key.shape}" if hasattr(key, "shape") else type(key).__name__
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {came}.")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}.")

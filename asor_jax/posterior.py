@@ -58,3 +58,26 @@ class Posterior(eqx.Module):
     def std(self) -> Float[Array, "*run time state"]:
         """The standard deviation of each state."""
         return safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+class RowEstimate(eqx.Module):
+    """What `Online` knows of the row `lag` rows back.
+
+    Attributes:
+        mean, cov, weights, outlier_prob: as one row of a `Posterior`.
+        row: its number, from 0. It is negative in the first `lag` steps, in which `mean` and `cov`
+            describe row 0 as far as it is known.
+        learned: what the method has learned from the latest readings.
+    """
+
+    mean: Float[Array, "*time state"]
+    cov: Float[Array, "*time state state"]
+    weights: Float[Array, "*time sensor"]
+    outlier_prob: Float[Array, "*time sensor"]
+    row: Int[Array, "*time"]
+    learned: dict[str, Float[Array, "..."]]
+
+    @property
+    def std(self) -> Float[Array, "*time state"]:
+        """The standard deviation of each state."""
+        return safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))

@@ -32,30 +32,38 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
         row, given_here = scanned
-        n, k = len(predicted.mean), system.watched
         innovations = system.compare(predicted, row)
-        h = innovations.predicted
-        # The bends are unknowns shared by all sensors, which keeps h's full covariance.
-        slopes = jnp.concatenate([h.slope, h.bend])
-        information, pull = accumulate(slopes, *weigh(innovations, row, given_here))
-        if narrow:
-            information += jnp.diag(jnp.pad(_narrowing(innovations, row.seen), (0, k)))
-        mean, factor = condition(information, pull)
-        unwatched = jnp.diag((jnp.arange(n) >= k).astype(mean.dtype))
-        z = Marginals(
-            jnp.pad(mean[:k], (0, n - k)), jnp.pad(factor[:k, :k], (0, n - k)) + unwatched
-        )
-
+        site = weigh(innovations, row, given_here)
+        z, log_gain = update_by(innovations, row.seen, *site, len(predicted.mean), narrow)
         moved = system.move(to_state(predicted, z), row)
         noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
         next_factor, link = predict(z, moved.slope.T, noise)
-        log_gain = (pull * mean).sum() / 2 + jnp.log(diagonal(factor)).sum()
         return (
             Marginals(wrap(moved.value, system.angular_state), next_factor),
             Filtered(predicted, link, innovations.residual, innovations.spread, log_gain),
         )
 
     return fused(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
+
+
+def update_by(
+    innovations: Comparison,
+    seen: Bool[Array, " sensor"],
+    precision: Float[Array, " sensor"],
+    force: Float[Array, " sensor"],
+    n: int,
+    narrow: bool,
+) -> tuple[Marginals, Float[Array, ""]]:
+    """z after one row's readings, and the row's `log_gain`."""
+    h, k = innovations.predicted, len(innovations.predicted.slope)
+    # The bends are unknowns shared by all sensors, which keeps h's full covariance.
+    information, pull = accumulate(jnp.concatenate([h.slope, h.bend]), precision, force)
+    if narrow:
+        information += jnp.diag(jnp.pad(_narrowing(innovations, seen), (0, k)))
+    mean, factor = condition(information, pull)
+    unwatched = jnp.diag((jnp.arange(n) >= k).astype(mean.dtype))
+    z = Marginals(jnp.pad(mean[:k], (0, n - k)), jnp.pad(factor[:k, :k], (0, n - k)) + unwatched)
+    return z, (pull * mean).sum() / 2 + jnp.log(diagonal(factor)).sum()
 
 
 def _narrowing(innovations: Comparison, seen: Bool[Array, " sensor"]) -> Float[Array, " axis"]:

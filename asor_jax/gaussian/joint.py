@@ -28,7 +28,7 @@ from asor_jax.gaussian.linalg import (
 from asor_jax.gaussian.linear import LinearRows
 from asor_jax.gaussian.manoeuvres import Usage
 from asor_jax.gaussian.many_sensors import absorbed_patterns, refine_each_sensor
-from asor_jax.gaussian.system import Comparison, Fitted, Joint, Marginals, System
+from asor_jax.gaussian.system import Comparison, Fitted, Joint, Marginals, Scatter, System
 
 
 class _Loadings(NamedTuple):
@@ -132,6 +132,7 @@ def joint_sweep(
         motion,
         drift,
         log_gain,
+        Scatter(predicted.factor[:, :n], links.gain, links.cov, shared[:, :n]),
     )
     if patterns.shape[1] == len(patterns) or (lasting.bias is None and lasting.drift is None):
         return joint

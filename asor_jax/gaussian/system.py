@@ -76,6 +76,18 @@ class Fitted(NamedTuple):
     explained: Table  # the variance of the linear prediction
 
 
+class Scatter(NamedTuple):
+    """The whole path about its mean: each row is factor · z + shared · b.
+
+    b is standard normal, and z is N(gain · z of the next row, cov), from a standard normal end.
+    """
+
+    factor: Float[Array, "time state augmented"]
+    gain: Float[Array, "time augmented augmented"]
+    cov: Float[Array, "time augmented augmented"]
+    shared: Float[Array, "time state constant"]
+
+
 class Joint(NamedTuple):
     """The result of a sweep. What is not used costs nothing, as XLA drops it."""
 
@@ -87,6 +99,7 @@ class Joint(NamedTuple):
     motion: Usage  # of each row's next Q
     drift: Usage  # of each sensor's drift, reading by reading
     log_gain: Float[Array, ""]  # ln of the sites' integral, each site being 1 at the last estimate
+    scatter: Scatter
 
 
 class System(eqx.Module):

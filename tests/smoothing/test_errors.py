@@ -58,6 +58,7 @@ def linear(seed=0, m=5, T=12, **sizes):
         means=np.split(mean + gain @ (y[seen] - A @ mean), cuts),
         stds=np.split(np.sqrt(np.abs(np.diag(cov))), cuts),
         covs=np.array([cov[k : k + 2, k : k + 2] for k in range(0, 2 * T, 2)]),
+        path_cov=cov[: 2 * T, : 2 * T],
         evidence=multivariate_normal(A @ mean, total).logpdf(y[seen]),
     )
 

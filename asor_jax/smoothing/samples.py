@@ -1,0 +1,99 @@
+"""Whole paths from the posterior."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
+
+from asor_jax.checks import check_count, check_key
+from asor_jax.gaussian import linear
+from asor_jax.gaussian.draws import draw_deviations, scatter_of
+from asor_jax.gaussian.linalg import wrap
+from asor_jax.gaussian.sweep import filter_with_sites
+from asor_jax.gaussian.system import Scatter, System
+from asor_jax.model import Model
+from asor_jax.outliers.method import Method
+from asor_jax.posterior import Posterior
+from asor_jax.smoothing.doubts import warn_of_doubts
+from asor_jax.smoothing.estimate import Estimate, advance, compare, weigh
+from asor_jax.smoothing.options import Options, as_method, cast_method
+from asor_jax.smoothing.prepare import as_recording, build_system
+from asor_jax.smoothing.results import as_posterior, check_start
+from asor_jax.smoothing.smoother import iterate
+
+
+def sample_paths(
+    key: PRNGKeyArray,
+    model: Model,
+    measurements: Any,
+    method: Method | None = None,
+    *,
+    count: int,
+    inputs: PyTree = None,
+    start: Posterior | None = None,
+    **options: Any,
+) -> Float[Array, "draw time state"]:
+    """`count` paths, (count, T, n), from the Gaussian whose marginals `smooth` returns.
+
+    They have its correlation over time, that which lasting sensor errors cause included. The
+    readings' weights and the manoeuvres are held at their estimates. For a given key the paths are
+    differentiable in all that `smooth` is.
+
+    Args:
+        inputs, start, options: as for `smooth`.
+    """
+    check_key(key)
+    check_count("count", count)
+    method = as_method(method)
+    settings = Options(method, **options, model=model)
+    measurements, inputs = as_recording(model, measurements, inputs)
+    check_start(start, model, measurements)
+    paths, posterior = _sample(
+        key, model, measurements, inputs, method, settings, start, int(count)
+    )
+    warn_of_doubts(posterior, model, measurements, settings.tol)
+    return paths
+
+
+@eqx.filter_jit
+def _sample(
+    key: PRNGKeyArray,
+    model: Model,
+    measurements: Shaped[Array, "time sensor"],
+    inputs: PyTree,
+    method: Method,
+    options: Options,
+    start: Posterior | None,
+    count: int,
+) -> tuple[Float[Array, "draw time state"], Posterior]:
+    with jax.default_matmul_precision("highest"):
+        system = build_system(model, measurements, inputs, options.rule)
+        method = cast_method(method, system.prior.mean.dtype)
+        estimate, iterations, change = iterate(system, method, options, start)
+        # The first sweep keeps no weights, and the loop may have ended with it.
+        if options.max_iters == 1 or options.one_sweep_is_final:
+            verdict = weigh(system, method, estimate, compare(system, estimate))
+            estimate = estimate._replace(verdict=verdict)
+        scatter = _scatter(system, estimate, options)
+        paths = estimate.path.mean[None] + draw_deviations(key, scatter, count, options.parallel)
+        settled = change < options.tol.astype(change.dtype)
+        posterior = as_posterior(system, method, estimate, iterations, settled, False)
+        return wrap(paths, system.angular_state), posterior
+
+
+def _scatter(system: System, estimate: Estimate, options: Options) -> Scatter:
+    """From one more forward pass with the estimate's own sites."""
+    comparison = compare(system, estimate)
+    if estimate.lasts is not None:
+        _, joint = advance(system, estimate, comparison, estimate.verdict, options)
+        assert joint is not None
+        return joint.scatter
+    precision, push = estimate.verdict.site.whitened(comparison.noise_std)
+    if options.linearize == "filter":
+        predicted, links, *_ = filter_with_sites(system, precision, push)
+    else:
+        _, rows = linear.linearize(system, estimate.path, comparison, precision, 0 * push)
+        prior = linear.prior_change(system, estimate.path)
+        predicted, links = linear.filter_rows(prior, rows, options.parallel)
+    return scatter_of(predicted.factor, links)
