@@ -1,6 +1,8 @@
 """What goes in: a state-space model with independent sensors."""
 
 import dataclasses
+import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -156,6 +158,15 @@ def _check_variances(variance: Float[Array, "..."]) -> None:
     )
 
 
+def _owns_arrays(function: Any) -> bool:
+    """Whether it is a method of a module. Taken whole, it would hide the module's arrays, and a
+    compiled program would go on using them after they had been updated in place."""
+    if not isinstance(function, types.MethodType):
+        return False
+    leaves = jax.tree.leaves(function.__self__)
+    return any(map(eqx.is_array, leaves)) and all(map(eqx.is_array_like, leaves))
+
+
 def _as_pytree(name: str, function: Any) -> Any:
     """A bare function would be a leaf, which `jax.jit` and `jax.vmap` refuse."""
     if not callable(function):
@@ -163,4 +174,8 @@ def _as_pytree(name: str, function: Any) -> Any:
             f"{name} must be a function, got {type(function).__name__}. "
             "For a matrix M, pass `lambda x: M @ x`."
         )
+    if type(function) is functools.partial and _owns_arrays(function.func):
+        return eqx.Partial(_as_pytree(name, function.func), *function.args, **function.keywords)
+    if _owns_arrays(function):
+        return jax.tree_util.Partial(function.__func__, function.__self__)
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

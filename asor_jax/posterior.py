@@ -1,8 +1,10 @@
 """What comes out."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -81,3 +83,19 @@ class RowEstimate(eqx.Module):
     def std(self) -> Float[Array, "*time state"]:
         """The standard deviation of each state."""
         return safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+def _let_export(kind: type) -> None:
+    """Every field is a child, so all instances share what else JAX keeps of their structure."""
+    blank = kind(*(None for _ in dataclasses.fields(kind)))
+    _, shared = jax.tree.structure(blank).node_data()  # type: ignore[attr-defined]
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"asor_jax.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: shared,
+    )
+
+
+for _kind in (EstimatedErrors, Posterior, RowEstimate):
+    _let_export(_kind)

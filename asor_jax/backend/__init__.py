@@ -6,7 +6,19 @@ JAX lacks something that it needs, and when the environment has ASOR_JAX_SHORTCU
 
 from asor_jax.backend.arctan import arctan2
 from asor_jax.backend.kernel import fused, fused_vmap
+from asor_jax.backend.meshes import scan
 from asor_jax.backend.products import matmul, sum_rows
 from asor_jax.backend.programs import streamline
+from asor_jax.backend.settings import own_promotion, program
 
-__all__ = ["arctan2", "fused", "fused_vmap", "matmul", "streamline", "sum_rows"]
+__all__ = [
+    "arctan2",
+    "fused",
+    "fused_vmap",
+    "matmul",
+    "own_promotion",
+    "program",
+    "scan",
+    "streamline",
+    "sum_rows",
+]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
+from asor_jax.backend.settings import own_promotion
 from asor_jax.backend.switch import cpu_shortcuts_on
 
 
@@ -33,6 +34,7 @@ def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[
 
 
 @arctan2.defjvp
+@own_promotion()
 def _arctan2_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 # How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
@@ -21,13 +21,13 @@ def runs_at_once(values: int, runs: int) -> int:
     if jax.default_backend() == "cpu":
         size = min(_CPU_RUNS, _CPU_VALUES // values)
     else:
-        size = min(_ACCELERATOR_VALUES // values, 2 * -(-runs // jax.device_count()) - 1)
+        size = min(_ACCELERATOR_VALUES // values, 2 * -(-runs // _device_count()) - 1)
     return 1 << (max(size, 1).bit_length() - 1)
 
 
 def whole_chunk(runs: int, group: int) -> int:
     """`runs`, rounded up so that every device gets the same number of whole groups, one or more."""
-    step = jax.device_count() * group
+    step = _device_count() * group
     return step * max(1, -(-runs // step))
 
 
@@ -48,16 +48,19 @@ def on_every_device(
 ) -> Callable[[PyTree], PyTree]:
     """`chunk -> function(shared, chunk)`, with the chunk's leading axis split over the devices.
 
-    Every host passes the whole chunk, and gets the whole result.
+    They are those of the caller's mesh, if there is one. Every host passes the whole chunk, and
+    gets the whole result.
     """
-    if jax.device_count() == 1:
-        return lambda chunk: function(shared, chunk)
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    mesh = jax.sharding.get_mesh()
+    if mesh.empty and jax.device_count() == 1:
+        return lambda chunk: _on_one_device(function, shared, chunk)
+    if mesh.empty:
+        mesh = Mesh(np.array(jax.devices()), ("runs",))
     copies = _place(shared, NamedSharding(mesh, PartitionSpec()))
 
     def call(chunk: PyTree) -> PyTree:
-        parts = _place(chunk, NamedSharding(mesh, PartitionSpec("runs")))
-        results = _map_devices(function, copies, parts, mesh)
+        parts = _place(chunk, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+        results = _on_devices(function, copies, parts, mesh)
         if jax.process_count() == 1:
             return results
         from jax.experimental.multihost_utils import process_allgather
@@ -67,16 +70,37 @@ def on_every_device(
     return call
 
 
-@eqx.filter_jit
-def _map_devices(function: Callable, shared: PyTree, chunk: PyTree, mesh: Mesh) -> PyTree:
+def free_mesh() -> AbstractMesh | None:
+    """The caller's mesh, unless a `shard_map` has already shared the work out."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return None if mesh.empty or mesh.manual_axes else mesh
+
+
+def map_devices(
+    function: Callable, shared: PyTree, chunk: PyTree, mesh: Mesh | AbstractMesh
+) -> PyTree:
+    """`function(shared, part)`, for each device's part of the chunk."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
     return jax.shard_map(
         lambda arrays, part: function(eqx.combine(arrays, rest), part),
         mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec("runs")),
-        out_specs=PartitionSpec("runs"),
+        in_specs=(PartitionSpec(), PartitionSpec(mesh.axis_names)),
+        out_specs=PartitionSpec(mesh.axis_names),
         check_vma=False,
     )(arrays, chunk)
+
+
+_on_devices = eqx.filter_jit(map_devices)
+
+
+@eqx.filter_jit
+def _on_one_device(function: Callable, shared: PyTree, chunk: PyTree) -> PyTree:
+    return function(shared, chunk)
+
+
+def _device_count() -> int:
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() if mesh.empty else mesh.size
 
 
 def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
@@ -85,6 +109,9 @@ def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
     def place(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = place(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         whole = np.asarray(leaf)
         return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jaxlib.version
 
+from asor_jax.backend.meshes import on_mesh
 from asor_jax.backend.switch import cpu_shortcuts_on
 from asor_jax.backend.tracing import GONE
 
@@ -24,6 +25,7 @@ def kernels_help() -> bool:
         and jaxlib.version.__version__ == "0.10.2"
         # A program split over devices may gain collective operations, which no kernel can hold.
         and jax.device_count() == 1
+        and not on_mesh()
         and not getattr(jax.config, "jax_disable_jit", False)
     )
 

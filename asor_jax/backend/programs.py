@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float, PyTree
 
 from asor_jax.backend.arctan import arctan2
+from asor_jax.backend.meshes import on_mesh
 from asor_jax.backend.switch import cpu_shortcuts_on, shortcuts_on
 from asor_jax.backend.tracing import GONE, program_of
 
@@ -28,7 +29,8 @@ def streamline(
     with suppress(*GONE):
         program = program_of(traced)
         watched = max(_states_read(program, len(state)), 1)
-        if cpu_shortcuts_on() and any(map(_is_atan2, program.eqns)):
+        # On a mesh, a program holds only for the types that it was traced with.
+        if cpu_shortcuts_on() and not on_mesh() and any(map(_is_atan2, program.eqns)):
             faster = _rewritten(program, traced.consts)
             jax.eval_shape(faster, state, inputs)  # If JAX cannot run it, find out here.
             return faster, watched

@@ -1,5 +1,6 @@
 """Questions about tracing that JAX's stable interface does not answer."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,11 @@ def under_transformation() -> bool:
             return here != get_opaque_trace_state()
     except GONE:
         return True
+
+
+def holds_custom_vjp(compute: Callable[[], Any]) -> bool:
+    """Judging by its printed program, which names one however deep it lies."""
+    return "custom_vjp_call" in str(jax.make_jaxpr(compute)())
 
 
 def program_of(traced: Any) -> Any:

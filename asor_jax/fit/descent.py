@@ -7,10 +7,12 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from asor_jax.backend import own_promotion, program
 from asor_jax.checks import (
     check_choice,
     check_count,
@@ -58,6 +60,7 @@ class Fit(eqx.Module):
     stopped: Bool[Array, ""]
 
 
+@own_promotion()
 def fit(
     model: Model,
     measurements: Any,
@@ -112,7 +115,7 @@ def fit(
         )
     if measurements.ndim == 2:
         measurements, truth = jax.tree.map(lambda array: array[None], (measurements, truth))
-    if not is_traced(measurements) and not jnp.isfinite(measurements).any():
+    if not is_traced(measurements) and not np.isfinite(np.asarray(measurements)).any():
         raise ValueError("measurements must hold at least one reading to fit to, but has none.")
     shared, each = split_runs(model, measurements, method, inputs, batched_inputs)
     keys = jax.random.split(jax.random.key(0) if key is None else key, len(measurements))
@@ -227,7 +230,7 @@ def _descend(
     return descent, jnp.array(losses, dtype)
 
 
-@eqx.filter_jit
+@program
 def _step(
     objective: _Objective, optimizer: Any, last: _Descent
 ) -> tuple[_Descent, Float[Array, ""]]:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from asor_jax.backend import program
 from asor_jax.gaussian import linear
 from asor_jax.gaussian.backward import backward
 from asor_jax.gaussian.forward import forward
@@ -63,7 +63,7 @@ def log_evidence(
     return _log_evidence(model, *as_recording(model, measurements, inputs), method, settings)
 
 
-@eqx.filter_jit
+@program
 def _log_evidence(
     model: Model,
     measurements: Float[Array, "time sensor"],

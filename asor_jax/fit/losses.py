@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from asor_jax.backend import own_promotion, program
 from asor_jax.checks import bounded, check_shape, mask_array
 from asor_jax.gaussian.sigma_points import Unscented
 from asor_jax.model import Model
@@ -21,6 +21,7 @@ from asor_jax.smoothing.smoother import iterate, smooth
 from asor_jax.study.metrics import errors
 
 
+@own_promotion()
 def path_loss(
     model: Model,
     measurements: Any,
@@ -43,6 +44,7 @@ def path_loss(
     return (jnp.where(known, error, 0) ** 2).sum() / known.any(-1).sum().astype(error.dtype)
 
 
+@own_promotion()
 def held_out_loss(
     model: Model,
     measurements: Any,
@@ -78,7 +80,7 @@ def held_out_loss(
     return _surprise(model, measurements, inputs, method, settings, hidden)
 
 
-@eqx.filter_jit
+@program
 def _surprise(
     model: Model,
     measurements: Float[Array, "time sensor"],

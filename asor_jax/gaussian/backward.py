@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused, fused_vmap, matmul
+from asor_jax.backend import fused, fused_vmap, matmul, scan
 from asor_jax.gaussian.linalg import cholesky
 from asor_jax.gaussian.steps import Link, to_state
 from asor_jax.gaussian.system import Marginals
@@ -32,7 +32,7 @@ def smooth_whitened(
         here = _chain(later, link)._replace(gain=end.gain)
         return here, (here.shift, here.cov)
 
-    return fused(lambda: lax.scan(step, end, links, reverse=True)[1])
+    return fused(lambda: scan(step, end, links, reverse=True)[1])
 
 
 def _marginal(

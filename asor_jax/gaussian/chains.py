@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused
+from asor_jax.backend import fused, scan
 from asor_jax.gaussian.linalg import safe_sqrt
 
 
@@ -58,8 +57,8 @@ def smooth_chains(
         return (message[0] + information, message[1] + pull), message
 
     rows, none, no_pull = (steps, information, pull), 0 * information[0], 0 * pull[0]
-    mean, variance, shrink = fused(lambda: lax.scan(advance, (no_pull, none + 1), rows)[1])
-    later, later_pull = fused(lambda: lax.scan(retreat, (none, no_pull), rows, reverse=True)[1])
+    mean, variance, shrink = fused(lambda: scan(advance, (no_pull, none + 1), rows)[1])
+    later, later_pull = fused(lambda: scan(retreat, (none, no_pull), rows, reverse=True)[1])
     mean, later_pull = (jnp.moveaxis(table, 0, -2) for table in (mean, later_pull))
     joined = 1 / (1 + later * variance)
     return Chains(

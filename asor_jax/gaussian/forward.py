@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from asor_jax.backend import fused, matmul
+from asor_jax.backend import fused, matmul, scan
 from asor_jax.gaussian.linalg import condition, diagonal, wrap
 from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
 from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
@@ -43,7 +42,7 @@ def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = F
             Filtered(predicted, link, innovations.residual, innovations.spread, log_gain),
         )
 
-    return fused(lambda: lax.scan(step, system.prior, (system.rows, given))[1])
+    return fused(lambda: scan(step, system.prior, (system.rows, given))[1])
 
 
 def update_by(

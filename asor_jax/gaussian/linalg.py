@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from asor_jax.backend import matmul
+from asor_jax.backend import matmul, scan
 
 
 def square(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -64,7 +64,7 @@ def cholesky(cov: Float[Array, "n n"], *, definite: bool = False) -> Float[Array
             entries = rest[j] * scale + jnp.where(pivot < -1e-3 * size, jnp.nan, 0)
         return rest - entries[:, None] * entries, entries
 
-    _, columns = lax.scan(take_column, (cov + cov.T) / 2, (_indices(n), diagonal(cov)))
+    _, columns = scan(take_column, (cov + cov.T) / 2, (_indices(n), diagonal(cov)))
     return jnp.tril(columns.T)
 
 
@@ -85,7 +85,7 @@ def triangularize(
         entries = products * scale
         return rest - entries[:, None] * (rest[j] * scale), entries
 
-    rest, columns = lax.scan(project_out, factor, (_indices(n), floors))
+    rest, columns = scan(project_out, factor, (_indices(n), floors))
     return jnp.tril(columns.T), rest
 
 
@@ -107,7 +107,7 @@ def condition(
         return rest - entries[:k, None] * entries, entries[k:]
 
     stacked = jnp.concatenate([identity + information, identity, pull.reshape(k, -1)], axis=1)
-    _, rows = lax.scan(eliminate, stacked, (_indices(k), floors), reverse=True)
+    _, rows = scan(eliminate, stacked, (_indices(k), floors), reverse=True)
     factor = rows[:, :k].T
     return matmul(factor, rows[:, k:].reshape(pull.shape)), factor
 
@@ -123,7 +123,7 @@ def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
         row = rest[j] * scale
         return rest - entries[:, None] * row, row
 
-    return lax.scan(substitute, jnp.eye(n, dtype=factor.dtype), (_indices(n), factor.T, scales))[1]
+    return scan(substitute, jnp.eye(n, dtype=factor.dtype), (_indices(n), factor.T, scales))[1]
 
 
 def squared_distance(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -6,10 +6,9 @@ Reference: García-Fernández, Svensson and Särkkä, "Iterated posterior linear
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused, fused_vmap, matmul, sum_rows
+from asor_jax.backend import fused, fused_vmap, matmul, scan, sum_rows
 from asor_jax.gaussian.linalg import diagonal, invert_lower, square, wrap
 from asor_jax.gaussian.parallel import forward_parallel
 from asor_jax.gaussian.sigma_points import rounded_factor
@@ -87,7 +86,7 @@ def filter_rows(prior: Marginals, rows: LinearRows, parallel: bool) -> tuple[Mar
     """Each row's prediction, and its link to the next."""
     if parallel:
         return forward_parallel(prior, rows)
-    return fused(lambda: lax.scan(filter_step, prior, rows)[1])
+    return fused(lambda: scan(filter_step, prior, rows)[1])
 
 
 def log_gains(predicted: Marginals, rows: LinearRows) -> Float[Array, " time"]:

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from asor_jax.backend import own_promotion
 from asor_jax.checks import bounded
 
 
+@own_promotion()
 def nearest_positive_definite(matrix: Any, floor: Any = None) -> Float[Array, "*batch n n"]:
     """The symmetric matrix nearest in Frobenius norm whose eigenvalues are all at least `floor`.
 
@@ -33,12 +35,14 @@ def nearest_positive_definite(matrix: Any, floor: Any = None) -> Float[Array, "*
 
 
 @jax.custom_jvp
+@own_promotion()
 def _positive_part(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     values, vectors = jnp.linalg.eigh(matrix)
     return matrix - (vectors * jnp.minimum(values, 0)[..., None, :]) @ vectors.mT
 
 
 @_positive_part.defjvp
+@own_promotion()
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Daleckii and Krein's formula: divided differences of max(·, 0) in the eigenbasis."""
     values, vectors = jnp.linalg.eigh(primals[0])

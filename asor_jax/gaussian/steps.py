@@ -7,10 +7,9 @@ In those units no covariance is ever inverted or subtracted, so singular ones ne
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from asor_jax.backend import matmul
+from asor_jax.backend import matmul, scan
 from asor_jax.gaussian.linalg import condition, square, triangularize
 from asor_jax.gaussian.system import Marginals
 
@@ -60,7 +59,7 @@ def accumulate(
         return (information, sums[1] + matmul(slopes, force)), None
 
     zeros = jnp.zeros((k, k), slopes.dtype), jnp.zeros(k, slopes.dtype)
-    return lax.scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]
+    return scan(add_block, zeros, (split(slopes), split(precision), split(force)))[0]
 
 
 def predict(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from asor_jax.backend import fused_vmap
+from asor_jax.backend.tracing import holds_custom_vjp
 from asor_jax.gaussian.lasting import Errors, Lasting, Table, added, stretch
 from asor_jax.gaussian.linalg import square, wrap
 from asor_jax.gaussian.manoeuvres import Spells, Usage
@@ -123,6 +124,15 @@ class System(eqx.Module):
         """With each row's next Q multiplied by exp(log_factor)."""
         factors = jnp.exp(log_factor / 2)[..., None, None] * self.rows.next_noise_factor
         return replace(self, rows=self.rows._replace(next_noise_factor=factors))
+
+    def reverse_only(self) -> bool:
+        """Whether f or h holds a `custom_vjp`, and so has no forward derivative."""
+
+        def both(row: Rows) -> tuple[Array, Array]:
+            mean = self.prior.mean
+            return self.dynamics(mean, row.next_inputs), self.measurement(mean, row.inputs)
+
+        return holds_custom_vjp(lambda: both(jax.tree.map(lambda table: table[0], self.rows)))
 
     def move(self, state: Marginals, row: Rows) -> Regression:
         """Regress f on one row's Gaussian."""

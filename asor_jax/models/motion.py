@@ -12,9 +12,9 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from asor_jax.backend import own_promotion
 from asor_jax.checks import bounded, check_count, check_shape
 
 
@@ -41,6 +41,7 @@ class Motion(eqx.Module):
     @abc.abstractmethod
     def __call__(self, state: Float[Array, " state"], dt: Any) -> Float[Array, " state"]: ...
 
+    @own_promotion()
     def cov(self, dt: Any) -> Float[Array, "state state"]:
         """Q for a step of length dt: white noise, integrated once for each derivative."""
 
@@ -49,7 +50,7 @@ class Motion(eqx.Module):
 
         depths = range(self.order)[::-1]
         block = jnp.array([[entry(i, j) for j in depths] for i in depths])
-        return jnp.kron(np.eye(self.dim, dtype=bool) * self.noise, block)
+        return jnp.kron(jnp.diag(jnp.broadcast_to(self.noise, (self.dim,))), block)
 
 
 class _Polynomial(Motion):
@@ -115,5 +116,6 @@ class CoordinatedTurn(Motion):
             climb = [climb[0] + dt * climb[1], climb[1]]
         return jnp.stack([x + chord * mid_x, end_x, y + chord * mid_y, end_y, *climb, rate])
 
+    @own_promotion()
     def cov(self, dt: Any) -> Float[Array, "state state"]:
         return jnp.pad(super().cov(dt), (0, 1)).at[-1, -1].set(self.turn_noise * dt)

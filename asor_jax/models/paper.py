@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from asor_jax.backend import program
 from asor_jax.checks import check_count, float_array
 from asor_jax.gaussian.linalg import cholesky, square
 from asor_jax.gaussian.sigma_points import Unscented, regress
@@ -63,7 +64,7 @@ class PaperScenario(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@program
 def _prior(motion: CoordinatedTurn) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
     """The paper's prior lies one step before the first row, so it is predicted once."""
     start, Q = jnp.array([0, 10, 0, -5, math.radians(-3)]), motion.cov(1.0)

@@ -2,14 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from asor_jax.backend import matmul
+from asor_jax.backend import matmul, program, scan
 from asor_jax.checks import bounded, check_count, is_traced
 from asor_jax.gaussian.linalg import wrap
 from asor_jax.gaussian.sigma_points import Unscented
@@ -68,7 +66,7 @@ def simulate(
     return Simulation(model, *_draw(key, model, rows, inputs, settings), inputs)
 
 
-@eqx.filter_jit
+@program
 def _draw(
     key: PRNGKeyArray, model: Model, rows: int, inputs: PyTree, settings: dict[str, Array]
 ) -> tuple[Float[Array, "time sensor"], Float[Array, "time state"], Bool[Array, "time sensor"]]:
@@ -89,7 +87,7 @@ def _draw(
         system = build_system(model, jnp.zeros(shape, dtype), inputs, Unscented())
         shocks = jax.random.normal(keys[0], (rows + 1, len(model.initial_mean)), dtype)
         start = system.prior.mean + matmul(system.prior.factor, shocks[0])
-        _, states = lax.scan(step, start, (system.rows, shocks[1:]))
+        _, states = scan(step, start, (system.rows, shocks[1:]))
         exact = jax.vmap(system.measurement)(states, inputs)
     missing = jax.random.uniform(keys[1], shape) < settings["missing_rate"]
     outliers = (jax.random.uniform(keys[2], shape) < settings["outlier_rate"]) & ~missing

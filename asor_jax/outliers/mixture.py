@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from asor_jax.backend import scan
+
 Readings = Float[Array, "*time sensor"]
 
 # Before the data speak, outliers are this common and this many standard deviations off.
@@ -56,7 +58,7 @@ def fitted_log_density(distance: Readings, seen: Bool[Array, "*time sensor"]) ->
         return (outlier_rate(bad, seen), outlier_scale(distance, bad)), None
 
     first = jnp.asarray(FIRST_RATE, distance.dtype), jnp.asarray(FIRST_SCALE, distance.dtype)
-    (rate, scale), _ = lax.scan(improve, first, length=20)
+    (rate, scale), _ = scan(improve, first, length=20)
     return log_density(distance, rate, scale)
 
 

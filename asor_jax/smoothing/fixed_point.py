@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from asor_jax.smoothing.implicit import as_fixed_point
+from asor_jax.backend.meshes import anywhere, axes_of_result, steady, vary
+from asor_jax.smoothing.implicit import as_fixed_point, as_fixed_point_in_reverse
 from asor_jax.smoothing.trees import choose
 
 State = TypeVar("State")
@@ -33,6 +33,7 @@ def repeat(
 
     The unrolled form stores one state a step, and recomputes the rest on the way back.
     """
+    step, start = steady(step, start)
     if not unrolled:
         return lax.while_loop(unfinished, step, start)
 
@@ -40,7 +41,7 @@ def repeat(
     def maybe_step(state: State, _: None) -> tuple[State, None]:
         active = unfinished(state)
         # One predicate for a whole batch keeps this a branch under vmap, so finished work is free.
-        stepped = lax.cond(eqxi.unvmap_any(active), step, lambda same: same, state)
+        stepped = lax.cond(anywhere(active), step, lambda same: same, state)
         return choose(active, stepped, state), None
 
     return lax.scan(maybe_step, start, length=limit)[0]
@@ -53,13 +54,18 @@ def fixed_point(
     tol: Float[Array, ""],
     max_iters: int,
     unrolled: bool,
+    reverse_only: bool = False,
 ) -> Progress[State]:
     """Apply `step` until it moves less than `tol`. `start` counts as the first iteration.
 
     `start` returns the first state and how far it may be from the end. Derivatives reach whatever
     the functions close over: through every step if `unrolled`, and otherwise by the implicit
-    function theorem, which needs the last state alone.
+    function theorem, which needs the last state alone. `reverse_only` is for a step that has no
+    forward derivative.
     """
+    if axes := axes_of_result(lambda: (begun := start(), step(begun[0]))):
+        plain_start, plain_step = start, step
+        start, step = lambda: vary(plain_start(), axes), lambda last: vary(plain_step(last), axes)
     first = eqx.filter_closure_convert(start)
     step = eqx.filter_closure_convert(step, jax.eval_shape(first)[0])
     implicit = not unrolled and max_iters > 1
@@ -81,7 +87,8 @@ def fixed_point(
             unrolled,
         )
     if implicit:
-        return progress._replace(state=as_fixed_point(step, progress.state, tol, max_iters))
+        settle = as_fixed_point_in_reverse if reverse_only else as_fixed_point
+        return progress._replace(state=settle(step, progress.state, tol, max_iters))
     return progress
 
 

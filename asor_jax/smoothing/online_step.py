@@ -3,13 +3,11 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from asor_jax.backend import fused, matmul
+from asor_jax.backend import fused, matmul, program, scan
 from asor_jax.gaussian.augmented import augment, own_states, sense, step_from, wrap_states
 from asor_jax.gaussian.linalg import cholesky, triangularize
 from asor_jax.gaussian.linear import Motion
@@ -52,7 +50,7 @@ class OnlineState(NamedTuple):
     watch: Watch
 
 
-@eqx.filter_jit
+@program
 def first_state(model: Model, method: Method, lag: int, sensors: int) -> OnlineState:
     dtype, n = working_dtype(model), len(model.initial_mean)
     rows = max(lag + 1, min(max(_MEMORY // sensors, _MEMORY_ROWS[0]), _MEMORY_ROWS[1]))
@@ -71,7 +69,7 @@ def first_state(model: Model, method: Method, lag: int, sensors: int) -> OnlineS
     )
 
 
-@eqx.filter_jit
+@program
 def next_state(
     model: Model,
     method: Method,
@@ -166,7 +164,7 @@ def _weigh_window(
     site = Site(*(zeros.at[-size:].set(table) for table in state.site))
     ends = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state.newest)
     start = Verdict(zeros, zeros, site, state.learned), state.residuals, ends
-    (verdict, residuals, ends), _ = lax.scan(sweep, start, length=_SWEEPS if method.reweighs else 1)
+    (verdict, residuals, ends), _ = scan(sweep, start, length=_SWEEPS if method.reweighs else 1)
 
     oldest = Marginals(sensed.around[0] + ends.mean[0], ends.factor[0])
     mean, cov, _ = own_states(oldest, len(system.prior.mean)).moments(system.angular_state)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from asor_jax.backend import fused_vmap, streamline
+from asor_jax.backend import fused_vmap, own_promotion, program, streamline
+from asor_jax.backend.meshes import with_callers_axes
+from asor_jax.backend.settings import callers_promotion
 from asor_jax.checks import (
     check_choice,
     check_covariance,
     check_range,
     check_shape,
+    is_key,
     is_traced,
     real_array,
 )
@@ -29,6 +31,14 @@ from asor_jax.smoothing.priors import lay_out_errors, lay_out_manoeuvres, time_s
 
 _RULES = {"unscented": Unscented(), "cubature": Cubature()}
 _MANY_TURNS = 100.0  # radians
+_CONSTANTS = (
+    "For a value c that every row shares, let f or h close over it, or pass "
+    "jnp.broadcast_to(c, (T, *jnp.shape(c)))."
+)
+_NO_STATE = (
+    "Q cannot depend on the state. To follow the path, smooth with a constant Q, then again with "
+    "the (T, n, n) array jax.vmap(Q)(jnp.roll(posterior.mean, 1, axis=0)) as dynamics_cov."
+)
 
 
 def as_rule(sigma_points: Unscented | str) -> Unscented:
@@ -46,7 +56,10 @@ def as_inputs(inputs: Any) -> PyTree:
             return False
         return is_table(node[0]) or isinstance(node[0], int | float | np.number)
 
-    return jax.tree.map(lambda leaf: real_array("inputs", leaf), inputs, is_leaf=is_table)
+    def as_array(leaf: Any) -> Any:
+        return leaf if is_key(leaf) else real_array("inputs", leaf)
+
+    return jax.tree.map(as_array, inputs, is_leaf=is_table)
 
 
 def as_recording(model: Model, measurements: Any, inputs: Any) -> tuple[Any, PyTree]:
@@ -78,12 +91,15 @@ def check_steps(model: Model, inputs: PyTree) -> None:
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
     if len(lengths) > 1 or lengths & {(), (0,)}:
         shapes = [leaf.shape for leaf in jax.tree.leaves(inputs)]
-        raise ValueError(f"inputs must have T rows in every array, got shapes {shapes}.")
+        raise ValueError(
+            f"inputs must have T rows in every array, got shapes {shapes}. {_CONSTANTS}"
+        )
     if callable(model.dynamics_cov) and lengths and not is_traced((model, inputs)):
-        covs = eqx.filter_jit(_dynamics_covs)(model, inputs)
+        covs = _compiled_covs(model, inputs)
         check_covariance("dynamics_cov(inputs)", covs, first_row=1)
 
 
+@own_promotion()
 def working_dtype(model: Model, *arrays: Shaped[Array, "..."]) -> DTypeLike:
     """The widest of the prior's and the data's floating types, and at least float32."""
     given = (model.initial_mean, model.initial_cov, *arrays)
@@ -110,7 +126,11 @@ def build_system(
         return jnp.concatenate([table[1:], table[-1:]])
 
     def with_inputs(function: Callable) -> Callable:
-        return lambda x, u: jnp.asarray(function(x) if inputs is None else function(x, u), dtype)
+        def call(x: Array, u: PyTree) -> Array:
+            arguments = (x,) if inputs is None else (x, u)
+            return jnp.asarray(with_callers_axes(function, *arguments), dtype)
+
+        return call
 
     Q = _dynamics_covs(model, inputs) if callable(model.dynamics_cov) else model.dynamics_cov
     steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(n, dtype=dtype)[None]])
@@ -169,7 +189,8 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
         if len(leaf) != T:
             raise ValueError(
                 f"inputs must have T = {T} rows, as measurements has, got shape {leaf.shape}. "
-                "Row k describes the step into row k, so the first step is a placeholder."
+                "Row k describes the step into row k, so the first step is a placeholder. "
+                + _CONSTANTS
             )
     moved = _output_shape("dynamics", model.dynamics, model.initial_mean, inputs)
     check_shape("The output of dynamics", moved, {"(n,)": (n,)})
@@ -177,7 +198,9 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
         forms = {"(n, n)": (n, n), "(T, n, n)": (T, n, n)}
         check_shape("dynamics_cov", model.dynamics_cov.shape, forms)
     elif inputs is None:
-        raise ValueError("dynamics_cov is a function of a row's inputs, so pass inputs=...")
+        raise ValueError(
+            f"dynamics_cov is a function of a row's inputs, so pass inputs=... {_NO_STATE}"
+        )
     variances = {"a number": (), "(m,)": (m,), "(T, m)": (T, m), "(T, 1)": (T, 1), "(1, m)": (1, m)}
     if (given := jnp.shape(model.measurement_var)) == (m, m) and given not in variances.values():
         raise ValueError(NOT_A_MATRIX)
@@ -188,13 +211,21 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
 
 def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time state state"]:
     n = len(model.initial_mean)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), callers_promotion():
         try:
-            covs = jax.vmap(lambda u: jnp.asarray(model.dynamics_cov(u)))(inputs)  # type: ignore[operator]
+            covs = jax.vmap(lambda u: with_callers_axes(model.dynamics_cov, u))(inputs)  # type: ignore[arg-type]
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise _untraceable("dynamics_cov", error) from error
+        except (TypeError, IndexError) as error:
+            raise ValueError(
+                f"dynamics_cov failed when called as dynamics_cov(u), with one row of inputs: "
+                f"{error}. {_NO_STATE}"
+            ) from error
     check_shape("The output of dynamics_cov", covs.shape[1:], {"(n, n)": (n, n)})
     return covs
+
+
+_compiled_covs = program(_dynamics_covs)
 
 
 def _untraceable(name: str, error: Exception) -> TypeError:
@@ -205,6 +236,7 @@ def _untraceable(name: str, error: Exception) -> TypeError:
     )
 
 
+@callers_promotion()
 def _output_shape(
     name: str, function: Callable, state: Float[Array, " state"], inputs: PyTree
 ) -> tuple[int, ...]:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
+from asor_jax.backend import program
 from asor_jax.checks import check_count, check_key
 from asor_jax.gaussian import linear
 from asor_jax.gaussian.draws import draw_deviations, scatter_of
@@ -56,7 +56,7 @@ def sample_paths(
     return paths
 
 
-@eqx.filter_jit
+@program
 def _sample(
     key: PRNGKeyArray,
     model: Model,

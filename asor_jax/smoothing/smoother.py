@@ -2,11 +2,11 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from asor_jax.backend import program
 from asor_jax.gaussian.sigma_points import Unscented
 from asor_jax.gaussian.system import System
 from asor_jax.model import Model
@@ -69,7 +69,7 @@ def smooth(
     return posterior
 
 
-@eqx.filter_jit
+@program
 def solve(
     model: Model,
     measurements: Shaped[Array, "time sensor"],
@@ -112,4 +112,5 @@ def iterate(
         return jnp.abs(new.path.gaps(old.path, system.angular_state)).max()
 
     tol = options.tol.astype(dtype)
-    return fixed_point(begin, step, distance, tol, options.max_iters, options.unrolled)
+    limit, reverse_only = options.max_iters, system.reverse_only()
+    return fixed_point(begin, step, distance, tol, limit, options.unrolled, reverse_only)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from asor_jax.checks import check_shape, is_traced, real_array
+from asor_jax.backend.meshes import unsplit
+from asor_jax.checks import check_shape, is_key, is_traced, real_array
 from asor_jax.model import Model, check_model
 from asor_jax.outliers.method import Method, bounds
 from asor_jax.posterior import Posterior
@@ -96,10 +97,14 @@ def split_runs(
 
 def run_of(shared: dict[str, Any], each: dict[str, Any], index: int) -> dict[str, Any]:
     def pick(leaf: Any) -> Any:
-        return leaf[index] if is_traced(leaf) else np.asarray(leaf)[index, ...]
+        if is_traced(leaf) or is_key(leaf):
+            return unsplit(leaf)[index]
+        return np.asarray(leaf)[index, ...]
 
     return eqx.combine(shared, jax.tree.map(pick, each))
 
 
 def _smooth_run(common: tuple[dict[str, Any], Options], run: dict[str, Any]) -> Posterior:
-    return solve(**eqx.combine(common[0], run), options=common[1])
+    run, options = eqx.combine(common[0], run), common[1]
+    recording = run["measurements"], run["inputs"]
+    return solve(run["model"], *recording, run["method"], options, run["start"])

@@ -2,13 +2,12 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from asor_jax.backend import matmul
+from asor_jax.backend import matmul, own_promotion, program
 from asor_jax.checks import (
     check_choice,
     check_covariance,
@@ -27,6 +26,7 @@ from asor_jax.smoothing.smoother import solve
 from asor_jax.study.spread import group_size, map_runs
 
 
+@own_promotion()
 def kl_divergence(
     mean: Any, cov: Any, other_mean: Any, other_cov: Any, *, angular_state: Any = None
 ) -> Float[Array, "*batch"]:
@@ -45,6 +45,7 @@ def kl_divergence(
     return _divergences(*first, *second, angular_state)
 
 
+@own_promotion()
 def posterior_influence(
     model: Model,
     measurements: Any,
@@ -116,7 +117,7 @@ def _gaussian(
     return mean, cov
 
 
-@eqx.filter_jit
+@program
 def _divergences(
     mean: Array, cov: Array, other_mean: Array, other_cov: Array, angular: Array | None
 ) -> Float[Array, "*batch"]:

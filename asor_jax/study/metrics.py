@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from asor_jax.backend import own_promotion
 from asor_jax.checks import float_array, mask_array
 from asor_jax.gaussian.linalg import safe_sqrt, squared_distance, wrap
 from asor_jax.posterior import Posterior
 
 
+@own_promotion()
 def rmse(
     estimate: Posterior | Any,
     truth: Any,
@@ -30,6 +32,7 @@ def rmse(
     return safe_sqrt((errors(mean, truth, states, angular_state) ** 2).sum(-1).mean(-1))
 
 
+@own_promotion()
 def nees(
     posterior: Posterior,
     truth: Any,
@@ -47,6 +50,7 @@ def nees(
     return jnp.vectorize(squared_distance, signature="(n),(n,n)->()")(error, cov).mean(-1)
 
 
+@own_promotion()
 def errors(
     mean: Float[Array, "*run time state"],
     truth: Any,

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +12,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from asor_jax.backend.devices import chunks_at_once, on_every_device, runs_at_once, whole_chunk
+from asor_jax.backend.devices import (
+    chunks_at_once,
+    free_mesh,
+    map_devices,
+    on_every_device,
+    runs_at_once,
+    whole_chunk,
+)
 from asor_jax.backend.devices import cpu_count as cpu_count
+from asor_jax.backend.settings import callers_promotion, current_settings, program
 from asor_jax.backend.tracing import under_transformation
+from asor_jax.checks import is_key
 
 
 def group_size(shape: tuple[int, ...], states: int, runs: int) -> int:
@@ -36,13 +47,10 @@ def map_runs(
     """
     runs = len(jax.tree.leaves(each)[0])
     if under_transformation():
-        group = min(group, runs)
-        filled = np.minimum(np.arange(runs + -runs % group), runs - 1)
-        results = _map_groups(function, shared, jax.tree.map(lambda x: x[filled], each), group)
-        return jax.tree.map(lambda x: x[:runs], results)
+        return _map_traced(function, shared, each, group)
 
     size = whole_chunk(min(chunk_size or 0, runs), group)
-    each = jax.tree.map(np.asarray, each)
+    each = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), each)
     call = on_every_device(eqx.Partial(_map_groups, function, group=group), shared)
 
     def run_chunk(begin: int) -> PyTree:
@@ -58,24 +66,45 @@ def map_runs(
 
 
 def in_threads(function: Callable[[Any], Any], items: Any, threads: int) -> Any:
-    """`map`, in order, with the caller's precision. JAX lets one thread compile for them all."""
-    items = list(items)
-    if threads == 1 or len(items) == 1:
-        yield from map(function, items)
-        return
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    """`map`, in order, under the caller's settings. JAX lets one thread compile for them all.
 
-    def call(item: Any) -> Any:
+    JAX cannot hand a thread's settings on. The precision is set anew in each thread, and if
+    anything else then differs, the caller's own thread does the work.
+    """
+    items = list(items)
+    x64, context = jax.config.jax_enable_x64, copy_context()  # type: ignore[attr-defined]
+
+    def call(function: Callable, *arguments: Any) -> Any:
         with jax.enable_x64(x64):
-            return function(item)
+            return context.copy().run(function, *arguments)
 
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(call, items)
+        alone = threads == 1 or len(items) == 1
+        if alone or pool.submit(call, current_settings).result() != current_settings():
+            yield from map(function, items)
+        else:
+            yield from pool.map(partial(call, function), items)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-@eqx.filter_jit
+@program
+def _map_traced(function: Callable, shared: PyTree, each: PyTree, group: int) -> PyTree:
+    """On a caller's mesh, each device takes its share of the runs."""
+    runs, mesh = len(jax.tree.leaves(each)[0]), free_mesh()
+    devices = 1 if mesh is None else mesh.size
+    group = min(group, -(-runs // devices))
+    filled = np.minimum(np.arange(runs + -runs % (group * devices)), runs - 1)
+    each = jax.tree.map(lambda x: x[filled], each)
+    if mesh is None:
+        results = _map_groups(function, shared, each, group)
+    else:
+        results = map_devices(eqx.Partial(_map_groups, function, group=group), shared, each, mesh)
+    return jax.tree.map(lambda x: x[:runs], results)
+
+
 def _map_groups(function: Callable, shared: PyTree, each: PyTree, group: int) -> PyTree:
-    return lax.map(lambda run: function(shared, run), each, batch_size=group if group > 1 else None)
+    with callers_promotion():
+        size = group if group > 1 else None
+        return lax.map(lambda run: function(shared, run), each, batch_size=size)
