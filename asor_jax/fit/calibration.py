@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from asor_jax.backend import program
 from asor_jax.checks import check_count, is_traced, real_array, under_transformation
 from asor_jax.fit.first_sizes import Pilot, run_pilot
 from asor_jax.fit.scoring import Setting, Tally, score, tally
@@ -77,7 +79,7 @@ def calibrate(
     if measurements.ndim == 2 and not batched_inputs:
         measurements = measurements[None]
     shared, each = split_runs(model, measurements, method, inputs, batched_inputs)
-    if not is_traced(measurements) and not jnp.isfinite(measurements).any():
+    if not is_traced(measurements) and not np.isfinite(np.asarray(measurements)).any():
         raise ValueError("measurements must hold at least one reading to learn from, but has none.")
 
     with traced_progress_bar("calibrate", max_iters, progress) as bar:
@@ -107,7 +109,7 @@ class _Round(NamedTuple):
     change: Float[Array, ""]  # the longest of that step, in standard errors
 
 
-@eqx.filter_jit
+@program
 def _calibrate(
     model: Model,
     recordings: tuple[Float[Array, "run time sensor"], PyTree],
