@@ -1,6 +1,7 @@
 """The `asor-jax` command: arguments and printing. It imports little until there is work to do."""
 
 import argparse
+import contextlib
 import importlib.util
 import os
 import re
@@ -68,22 +69,40 @@ def _smooth(
     out: str,
     readings: str | None,
     plot: str | None,
+    no_cache: bool,
     **options: Any,
 ) -> None:
-    _require("pandas", "openpyxl", *(["matplotlib"] if plot else []))
+    _require("pandas", "openpyxl", "platformdirs", *(["matplotlib"] if plot else []))
     from asor_jax.logs import smooth_log
     from asor_jax.logs.writing.outputs import check_outputs, write_outputs
 
     inputs = [*logs, anchors, options["truth"]]
     check_outputs([out, readings, plot], inputs)
+    if not no_cache:
+        _keep_compiled_code()
     track = smooth_log(logs, anchors, progress=sys.stderr.isatty(), **options)
+    table, verdicts = track.rounded()
     outputs: list[tuple[str | None, Any]] = [
-        (out, track.table),
-        (readings, track.readings),
+        (out, table),
+        (readings, verdicts),
         (plot, _saver(track.plot)),
     ]
     write_outputs([(path, content) for path, content in outputs if path], inputs)
     _print(str(track))
+
+
+def _keep_compiled_code() -> None:
+    """In the user's cache folder, unless JAX has been told of another. It reads these on import."""
+    from platformdirs import user_cache_path
+
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = user_cache_path("asor-jax")
+    with contextlib.suppress(OSError):  # A home that is read-only costs only time.
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def _demo(plot: str | None) -> None:
@@ -190,6 +209,7 @@ def _add_files(add: Callable[..., object]) -> None:
     add("--readings", type=_file, metavar="FILE", help="write residuals and outlier probabilities")
     add("--plot", type=_picture, metavar="FILE", help="draw the track and the rejected readings")
     add("--truth", metavar="FILE", help="time,x,y[,z]; print the horizontal RMSE against it")
+    add("--no-cache", action="store_true", help="keep no compiled code in the user's cache folder")
 
 
 def _add_model(add: Callable[..., object]) -> None:
@@ -199,6 +219,7 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--motion", choices=MOTIONS, help="how the tag moves")
     add("--motion-noise", type=float, metavar="Q", help="in m^2/s^3, or m^2/s for a random walk")
     add("--range-noise", type=float, metavar="STD", help="a good range's standard deviation")
+    add("--calibrated", action="store_true", help="learn no offset, gain, biases or drift")
 
 
 def _add_reading(add: Callable[..., object]) -> None:
@@ -206,6 +227,8 @@ def _add_reading(add: Callable[..., object]) -> None:
     add("--names", metavar="NAME,...", help="a header for a log that has none: time,A1,A2,A3")
     add("--rate", type=float, metavar="HZ", help="steps a second, for a log without times")
     add("--tag", metavar="ID", help="the tag to follow, in a log with several")
+    add("--no-answer", metavar="RANGE", help='the code for no answer, or "none"')
+    add("--repeats", choices=("keep", "drop"), help="ranges that equal their anchor's last")
     add("--time-unit", choices=NANOSECONDS)
     for table in ("range", "anchor", "truth"):
         add(f"--{table}-unit", choices=METRES)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from asor_jax.logs import smooth_log
+from asor_jax.logs import Track, smooth_log
 from benchmarks import recordings
 from benchmarks.report import Row, run_parts
 from benchmarks.simulated_logs import HEIGHT, MOVERS, simulate_log
 
 _TIME_OUT = 900
 # By readings a second: a log's readings, and the seeds. Sparse logs vary the most.
-_SIMULATED = {1: (1000, 20), 10: (4000, 5), 100: (20_000, 3)}
+_SIMULATED = {1: (1000, 10), 10: (2500, 4), 100: (10_000, 2)}
 _SIZES = 100_000, 1_000_000
 
 
@@ -51,13 +51,76 @@ def outdoor() -> dict[str, Any]:
     }
 
 
+def public() -> dict[str, dict[str, Any]]:
+    """The arguments for each public recording, by name."""
+    heights = {"labyrinth": None, "lias": 0.972, "wifi_canteen": None, "wifi_office": 1.4}
+    logs = {}
+    for name, height in heights.items():
+        folder = recordings.data_dir() / "range_logs" / name
+        files = {"logs": "log.csv", "anchors": "anchors.csv", "truth": "truth.csv"}
+        logs[name] = {role: folder / file for role, file in files.items()} | {"height": height}
+    return logs | {"outdoor": outdoor()} | {f"indoor {n}": indoor(n) for n in (1, 2, 3)}
+
+
+def honesty(track: Track) -> tuple[float, float]:
+    """The share of the truth inside the 95 % ellipse, and the RMS error that the track claims."""
+    error = track.table[["x", "y"]].to_numpy() - track.truth
+    known = np.isfinite(error[:, 0])
+    error, cov = error[known], track.cov[known, :2, :2]
+    distances = (error * np.linalg.solve(cov, error[..., None])[..., 0]).sum(1)
+    return np.mean(distances < -2 * np.log(0.05)), np.sqrt(np.trace(cov, axis1=1, axis2=2).mean())
+
+
+def least_squares(track: Track) -> tuple[float, float]:
+    """The RMSE of a fix at each time from each anchor's latest range, and of its moving average.
+
+    It is favoured twice: Gauss-Newton starts at the truth, and the truth picks the window.
+    """
+    readings = track.readings.assign(row=track.reading_rows)
+    table = readings.pivot_table("range", "row", "anchor").reindex(range(len(track.table)))
+    recent = 2 * round(table.size / len(readings)) - 2
+    ranges = (table.ffill(limit=recent) if recent else table).to_numpy()
+    anchors = track.anchors.set_index("id").loc[table.columns]
+    above = anchors.get("z", pd.Series([0.0])).to_numpy() - track.height
+    known = np.isfinite(track.truth[:, 0]) & (np.isfinite(ranges).sum(1) >= 3)
+    ranges, truth = ranges[known], track.truth[known]
+    fixes = truth.copy()
+    for _ in range(30):
+        offsets = fixes[:, None] - anchors[["x", "y"]].to_numpy()
+        distances = np.sqrt((offsets**2).sum(2) + above**2)
+        slopes = np.isfinite(ranges)[..., None] * offsets / distances[..., None]
+        pull = slopes.mT @ np.nan_to_num(ranges - distances)[..., None]
+        fixes += np.linalg.solve(slopes.mT @ slopes + 1e-3 * np.eye(2), pull)[..., 0] / 2
+    averages = (
+        pd.DataFrame(fixes).rolling(2**k + 1 if k else 1, min_periods=1, center=True).mean()
+        for k in range(10)
+    )
+    errors = [np.sqrt(((each.to_numpy() - truth) ** 2).sum(1).mean()) for each in averages]
+    return errors[0], min(errors)
+
+
 def recorded() -> Iterator[Row]:
-    """The RMSE on the public recordings; docs/paper.md says where to get them"""
-    yield "recording", "RMSE (m)"
-    if recordings.available():
-        for number in (1, 2, 3):
-            yield f"indoor {number}", smooth_log(**indoor(number)).rmse
-        yield "outdoor", smooth_log(**outdoor()).rmse
+    """The public recordings, in metres; docs/range-logs.md says where to get them"""
+    yield "recording", "RMSE", "inside the ellipse", "claimed", "least squares", "and averaged"
+    for name, arguments in public().items() if recordings.available() else ():
+        track = smooth_log(**arguments)
+        yield name, track.rmse, *honesty(track), *least_squares(track)
+
+
+def miscalibrated() -> Iterator[Row]:
+    """The mean RMSE of a walker's logs with an error in all ranges, over that without, 8 seeds"""
+    yield "gain", "offset (m)", "ratio", "gain found", "offset found"
+    runs = [simulate_log(MOVERS["walker"], 10, 2500, seed) for seed in range(8)]
+    plain = None
+    for gain, offset in [(0.0, 0.0), (0.07, 0.0), (0.0, 2.0)]:
+        scores = []
+        for run in runs:
+            log = run._replace(ranges=(1 + gain) * run.ranges + offset).log
+            track = smooth_log(log, run.anchors, height=HEIGHT, truth=run.truth)
+            scores.append([track.rmse, *track.anchors.loc[0, ["gain", "offset"]]])
+        error, *found = np.mean(scores, axis=0)
+        plain = plain or error
+        yield gain, offset, error / plain, *found
 
 
 def simulated() -> Iterator[Row]:
@@ -80,7 +143,8 @@ def scale() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder, costs = Path(name), []
         if recordings.available():
-            yield "outdoor", *_run_command(folder, **outdoor())
+            yield "outdoor, first time", *_run_command(folder, **outdoor())
+            yield "outdoor, again", *_run_command(folder, **outdoor())
         for size in _SIZES:
             # Made in a process of its own: a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -101,12 +165,13 @@ def _write_walker(folder: Path, size: int) -> dict[str, Any]:
 def _run_command(
     folder: Path, logs: list[Path], anchors: pd.DataFrame, **flags: Any
 ) -> tuple[float, float, float]:
-    """The seconds, the peak gigabytes and the RMSE of a cold start."""
+    """The seconds, the peak gigabytes and the RMSE of the command, with its cache in `folder`."""
     anchors.to_csv(folder / "anchors.csv", index=False)
     flags |= {"anchors": folder / "anchors.csv", "out": folder / "track.csv"}
     command = [sys.executable, "-m", "asor_jax", "smooth", *map(str, logs)]
     command += [f"--{flag}={value}" for flag, value in flags.items()]
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    environment |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     began = time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         watchdog = threading.Timer(_TIME_OUT, process.kill)
@@ -122,4 +187,6 @@ def _run_command(
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [scale, recorded, simulated])  # The first, while this process is small.
+    run_parts(
+        __doc__, [scale, recorded, miscalibrated, simulated]
+    )  # The first, while this process is small.

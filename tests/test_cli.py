@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -39,8 +40,26 @@ def test_smooth_writes_everything(folder, capsys):
     assert rmse < 0.05 and f"{rmse:.3f} (horizontal" in out
     assert "159 used, 1 missing" in out and "north: 2.5%" in out and not err
     assert readings.query("outlier_prob > 0.5")["range"].tolist() == [1e308]
+    assert (track[["x", "y"]] == track[["x", "y"]].round(5)).all(axis=None)
     assert readings["anchor"][0] == "'=A1"
     assert (folder / "track.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compiled_code_is_kept_in_the_users_cache_unless_refused(folder):
+    """The log is refused once the cache is set up, so nothing is compiled."""
+    script = (
+        "import os, sys; from asor_jax.cli import main; main(sys.argv[1:]);"
+        "print(os.environ.get('JAX_COMPILATION_CACHE_DIR'))"
+    )
+    environment = {**os.environ, "XDG_CACHE_HOME": str(folder), "HOME": str(folder)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+
+    def cache(*flags):
+        command = [sys.executable, "-c", script, *SMOOTH, "--height=nan", *flags]
+        return subprocess.run(command, env=environment, capture_output=True, text=True).stdout
+
+    assert cache("--no-cache") == "None\n" and not list(folder.rglob("asor-jax"))
+    assert cache().strip() == str(next(folder.rglob("asor-jax")))
 
 
 def test_a_warning_is_one_line(capsys):

@@ -23,7 +23,6 @@ LAYERS = [
     {"backend", "model", "noise", "summary", "checks"},
 ]
 PUBLIC = {"asor_jax", "asor_jax.models", "asor_jax.plot"}
-USE_PRIVATE_NAMES = ("asor_jax.logs.tracking.", "asor_jax.logs.job")
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -74,7 +73,7 @@ def test_there_is_no_circle(unit):
 
 def test_logs_use_public_names_only():
     private = [(a, b) for a, b in EDGES if part(a) == "logs" != part(b) and b not in PUBLIC]
-    assert [(a, b) for a, b in private if not a.startswith(USE_PRIVATE_NAMES)] == []
+    assert private == []
 
 
 def test_only_the_backend_imports_the_insides_of_jax():

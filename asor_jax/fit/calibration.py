@@ -16,18 +16,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from asor_jax.backend import program
 from asor_jax.checks import check_count, is_traced, real_array, under_transformation
+from asor_jax.fit.disagreement import mimicry
 from asor_jax.fit.first_sizes import Pilot, run_pilot
-from asor_jax.fit.scoring import Setting, Tally, score, tally
+from asor_jax.fit.scoring import Setting, score
 from asor_jax.fit.sizes import Baseline, Sizes, chosen_names
+from asor_jax.fit.tally import Tally, tally
 from asor_jax.gaussian.many_sensors import EXACT_SENSORS
 from asor_jax.gaussian.sigma_points import Unscented
 from asor_jax.gaussian.system import System
 from asor_jax.model import Model, check_model
 from asor_jax.outliers.adaptive import Adaptive
 from asor_jax.outliers.method import Method
-from asor_jax.smoothing.damping import damp_path, damp_sites
+from asor_jax.smoothing.damping import damp_path, damp_sites, next_pace
 from asor_jax.smoothing.doubts import DoubtfulResult
-from asor_jax.smoothing.estimate import Estimate, advance, compare, start_from, weigh
+from asor_jax.smoothing.estimate import Estimate, Pace, advance, compare, start_from, weigh
 from asor_jax.smoothing.fixed_point import fixed_point
 from asor_jax.smoothing.options import Options, as_method, cast_method
 from asor_jax.smoothing.prepare import build_system, working_dtype
@@ -37,7 +39,10 @@ from asor_jax.study.progress import report_progress, traced_progress_bar
 
 # No size changes by more than this factor in one round, so that the path can keep up.
 _LONGEST_STEP = 2.5
+# A size that creeps takes up to this many times its step.
 _MOST_BOOST = 4.0
+# No variance needs to be known to better than a tenth, however long the recording.
+_MOST_INFORMATION = 100.0
 
 
 def calibrate(
@@ -104,9 +109,8 @@ class _Round(NamedTuple):
     runs: _Run
     sizes: Sizes
     setting: Setting
-    wanted: Float[Array, " size"]  # the last step, before its boost
-    boost: Float[Array, " size"]
-    change: Float[Array, ""]  # the longest of that step, in standard errors
+    pace: Pace  # of each size
+    change: Float[Array, ""]  # the longest last step, in standard errors
 
 
 @program
@@ -158,8 +162,11 @@ def _first_round(
     method: Method,
     options: Options,
 ) -> _Round:
+    # A wide start needs the narrowing, and its rivals, that only some methods have.
+    robust = method if method.narrows else Adaptive()
+
     def pilot(recording: tuple) -> Pilot:
-        return run_pilot(baseline, partial(system_of, recording), options)
+        return run_pilot(baseline, partial(system_of, recording), robust, options)
 
     pilots = lax.map(pilot, recordings)
     # A recording has a say in the first sizes as far as it has readings.
@@ -180,7 +187,13 @@ def _first_round(
     )
     zeros = 0 * ravel_pytree(sizes)[0]
     runs = lax.map(begin, (recordings, pilots.path))
-    return _Round(runs, sizes, setting, zeros, zeros + 1, jnp.full_like(revisit, jnp.inf))
+    return _Round(
+        runs,
+        sizes,
+        setting,
+        Pace(zeros + 1, zeros + _MOST_BOOST, zeros[:, None]),
+        jnp.full_like(revisit, jnp.inf),
+    )
 
 
 def _sweep(system: System, method: Method, options: Options, run: _Run) -> tuple[_Run, Tally]:
@@ -196,7 +209,15 @@ def _sweep(system: System, method: Method, options: Options, run: _Run) -> tuple
     new, joint = advance(system, last, comparison, damp_sites(last, verdict), options)
     assert joint is not None
     good = (last.verdict.site.precision > 0) * (1 - bad)
-    found = tally(system, comparison, residuals, good, joint, last.log_factor)
+    found = tally(
+        system,
+        comparison,
+        residuals,
+        good,
+        joint,
+        mimicry(comparison, last.path, system.rows.seen),
+        last.log_factor,
+    )
     return _Run(damp_path(system, last, new), referee), found
 
 
@@ -205,12 +226,14 @@ def _resize(baseline: Baseline, last: _Round, found: Tally) -> _Round:
     better, freedom = score(baseline, last.setting, last.sizes, found)
     now, unravel = ravel_pytree(last.sizes)
     wanted = jnp.nan_to_num(ravel_pytree(better)[0] - now)
-    along = lax.stop_gradient(wanted * last.wanted - 0.5 * last.wanted**2)
-    swung = lax.stop_gradient(wanted * last.wanted) < 0
-    boost = jnp.where(along > 0, 1.5 * last.boost, last.boost)
-    boost = jnp.clip(jnp.where(swung, jnp.minimum(boost / 2, 1), boost), 0.25, _MOST_BOOST)
+    precision = jnp.sqrt(jnp.clip(ravel_pytree(freedom)[0] / 2, 1e-12, _MOST_INFORMATION))
+    pace = next_pace(last.pace, lax.stop_gradient(wanted * precision)[:, None], 1.5)
+    boost = pace.share
     sizes = unravel(now + jnp.clip(boost * wanted, -_LONGEST_STEP, _LONGEST_STEP))
     sizes = sizes._replace(growth=sizes.growth.clip(0), initial_cov=sizes.initial_cov.clip(0))
+
+    longest = jnp.log(last.setting.duration)
+    sizes = baseline.keep_unlearned(sizes._replace(drift_time=sizes.drift_time.clip(max=longest)))
 
     runs = last.runs
     if runs.estimate.log_factor is not None and "dynamics_scale" in baseline.learned:
@@ -219,7 +242,5 @@ def _resize(baseline: Baseline, last: _Round, found: Tally) -> _Round:
         estimate = runs.estimate._replace(log_factor=runs.estimate.log_factor - mean)
         runs = runs._replace(estimate=estimate)
         sizes = sizes._replace(dynamics_scale=sizes.dynamics_scale + mean)
-    # No variance needs to be known to better than a tenth, however long the recording.
-    precision = jnp.sqrt(jnp.minimum(ravel_pytree(freedom)[0] / 2, 100))
-    change = (jnp.abs(wanted) * precision).max()
-    return _Round(runs, sizes, last.setting, lax.stop_gradient(wanted), boost, change)
+    change = (jnp.abs(wanted) * jnp.minimum(boost, 1) * precision).max()
+    return _Round(runs, sizes, last.setting, pace, change)

@@ -20,7 +20,9 @@ from asor_jax.gaussian.lasting import Table
 from asor_jax.gaussian.linalg import over, wrap
 from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
 from asor_jax.outliers.adaptive import Adaptive
+from asor_jax.outliers.method import Method
 from asor_jax.outliers.mixture import FIRST_RATE, FIRST_SCALE, log_density
+from asor_jax.smoothing.estimate import grown_noise
 from asor_jax.smoothing.first_sweep import first_sweep
 from asor_jax.smoothing.options import Options
 from asor_jax.smoothing.weighing import as_residuals
@@ -43,10 +45,13 @@ class Pilot(NamedTuple):
     duration: Float[Array, ""]
 
 
-def run_pilot(baseline: Baseline, system_of: Callable[[Sizes], System], options: Options) -> Pilot:
+def run_pilot(
+    baseline: Baseline, system_of: Callable[[Sizes], System], method: Method, options: Options
+) -> Pilot:
     """`system_of` lays the recording out under any sizes."""
     sizes = baseline.zeros()
     system = system_of(sizes)
+    system = replace(system, rows=system.rows._replace(noise_std=grown_noise(system)))
     times = jnp.pad(jnp.cumsum(system.next_steps[:-1]), (1, 0))
     revisit, noise, count = _roughness(system, times)
     group, own = shrink_to_groups(baseline, noise, count / 16)
@@ -62,7 +67,7 @@ def run_pilot(baseline: Baseline, system_of: Callable[[Sizes], System], options:
         tried = jnp.log(jnp.array(_TRIED, times.dtype))
         scores = lax.map(lambda log_factor: _score(system.livelier(log_factor)), tried)
         sizes = sizes._replace(dynamics_scale=tried[jnp.nanargmax(scores)] + math.log(10))
-    path = first_sweep(system.livelier(sizes.dynamics_scale), Adaptive(), options)
+    path = first_sweep(system.livelier(sizes.dynamics_scale), method, options)
 
     comparison = system.compare_all(path)
     lasting = _quantile(comparison.residual, system.rows.seen, 0.5) * factor

@@ -12,119 +12,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from asor_jax.fit.sizes import Baseline, Sizes
-from asor_jax.gaussian.lasting import Table, stretch
-from asor_jax.gaussian.linalg import over
-from asor_jax.gaussian.manoeuvres import Usage, spell_usage
-from asor_jax.gaussian.system import Comparison, Joint, System
-from asor_jax.outliers.method import Residuals
+from asor_jax.fit.tally import Tally
+from asor_jax.gaussian.linalg import over, safe_sqrt
+from asor_jax.gaussian.manoeuvres import Usage
 
 # Until the data say otherwise, a lasting error has this share of the noise's standard deviation.
 _USUAL = {"offset": 2.0, "bias": 0.5, "drift": 0.5}
 # The first row's prior is widened only if it is off by more than this many standard deviations.
 _PRIOR_SLACK = 2.0
+# Noise grows at most with this power of the reading.
 _MOST_GROWTH = 1.5
+# At this shape a skew-normal is a half-normal, with an edge as sharp as the path is known.
 _MOST_SKEW = 30.0
-_SIGNIFICANT = 4.0  # standard errors
-# A drift's swings are measured over this share of its time.
-_SWING = 0.1
+# A motion model is taken to be wrong by this share of its effort, even when Q is right.
+_MOTION_FAULT = 0.25
+# A skewed drift moves the whole path, so it must show by this many standard errors.
+_SIGNIFICANT = 4.0
+# Under this skewness a drift has no edge to go by. A half-normal's is 1.
+_ONE_SIDED = 0.8
 # Beside a drift the noise keeps this share of its size, so that outliers still have a unit.
 _LEAST_NOISE = 0.05
 # A spell lasts while the path spends this many degrees of freedom: enough to show its size.
 _SPELL_FREEDOM = 10.0
-
-
-class Tally(NamedTuple):
-    """What a sweep says of each size. Those of several recordings add up."""
-
-    motion: Usage
-    prior: Usage
-    noise: Usage  # by sensor
-    offset: Usage  # by group
-    gain: Usage  # by group
-    bias: Usage  # by sensor
-    drift: Usage  # by sensor: of its changes
-    drift_swings: Usage  # by sensor: of its changes over a longer time
-    drift_level: Usage  # by sensor: of its distance from zero
-    drift_moments: Float[Array, "power sensor"]  # its sums of powers 0, 2 and 3 about its mean
-    growth: Usage  # by sensor: the score, and the information
-    manoeuvres: Usage
-
-
-def tally(
-    system: System,
-    comparison: Comparison,
-    left_out: Residuals,
-    good: Table,
-    joint: Joint,
-    log_factor: Float[Array, " time"] | None,
-) -> Tally:
-    """`good` is the chance that a reading is not an outlier, judged from `left_out`."""
-    lasting, errors, variances = system.lasting, joint.errors, joint.variances
-    assert lasting is not None
-
-    def usage(name: str) -> Usage:
-        size, mean = getattr(lasting, name), getattr(errors, name)
-        if size is None:
-            return Usage(0 * mean, 0 * mean)
-        left = over(getattr(variances, name), size**2)
-        return Usage(over(mean, size) ** 2, jnp.maximum((size > 0) - left, 0))
-
-    def by_sensor(tables: Usage, weight: Table | float = 1.0) -> Usage:
-        return Usage(*((weight * table).sum(0) for table in tables))
-
-    share = 1 / (1 + left_out.spread)
-    noise = Usage(jnp.where(good > 0, good * (share * left_out.value) ** 2, 0), good * share)
-    lapses = 0 if lasting.decay is None else lasting.decay.renewed[:, None] / 2
-    log_size = system.rows.seen * lasting.log_size(
-        comparison.predicted.value * comparison.noise_std / stretch(lasting, errors)
-    )
-    scaled = jax.tree.map(jnp.add, noise, joint.drift)
-    growth = Usage(
-        (log_size * (scaled.effort - scaled.freedom)).sum(0),
-        (log_size**2 * (jnp.abs(scaled.effort) + jnp.abs(scaled.freedom))).sum(0),
-    )
-    spells = Usage(0 * joint.log_gain, 0 * joint.log_gain)
-    if system.spells is not None and log_factor is not None:
-        spells = spell_usage(system.spells, log_factor, joint.motion)
-    return Tally(
-        by_sensor(joint.motion),
-        joint.prior,
-        by_sensor(noise),
-        usage("offset"),
-        usage("gain"),
-        by_sensor(Usage(*(table[None] for table in usage("bias")))),
-        Usage(*(jnp.maximum(total, 0) for total in by_sensor(joint.drift))),
-        _drift_swings(system, joint),
-        by_sensor(usage("drift"), lapses),
-        _drift_moments(system, joint),
-        growth,
-        spells,
-    )
-
-
-def _drift_swings(system: System, joint: Joint) -> Usage:
-    """The drift's squared changes over a part of its time, and the number of such changes."""
-    lasting, seen = system.lasting, system.rows.seen
-    if lasting is None or lasting.drift is None or lasting.decay is None:
-        return Usage(0 * joint.errors.bias, 0 * joint.errors.bias)
-    age = jnp.pad(jnp.cumsum(-jnp.log(lasting.decay.kept[:-1].clip(1e-3))), (1, 0))
-    later = jnp.searchsorted(age, age + _SWING)
-    counted = seen & (later < len(age))[:, None]
-    later = later.clip(0, len(age) - 1)
-    lapse = -2 * jnp.expm1(age - age[later])
-    drift = over(joint.errors.drift, lasting.drift)
-    weight = counted * jnp.minimum(2 * lasting.decay.draws / _SWING, 1)[:, None]
-    return Usage((weight * over((drift[later] - drift) ** 2, lapse[:, None])).sum(0), weight.sum(0))
-
-
-def _drift_moments(system: System, joint: Joint) -> Float[Array, "power sensor"]:
-    lasting = system.lasting
-    if lasting is None or lasting.drift is None or lasting.decay is None:
-        return jnp.zeros((3, len(joint.errors.bias)), joint.errors.bias.dtype)
-    known = jnp.maximum((lasting.drift > 0) - over(joint.variances.drift, lasting.drift**2), 0)
-    weight, drift = lasting.decay.draws[:, None] * known, over(joint.errors.drift, lasting.drift)
-    drift -= over((weight * drift).sum(0), weight.sum(0))
-    return jnp.stack([(weight * drift**power).sum(0) for power in (0, 2, 3)])
+# A rest or a straight leg could take any factor on Q, however small. Past this spread none gains.
+_MOST_SPREAD = 4.0
 
 
 class Setting(NamedTuple):
@@ -137,93 +48,145 @@ class Setting(NamedTuple):
     runs: Float[Array, ""]
 
 
+class Score(NamedTuple):
+    """A better size, and the degrees of freedom that it rests on."""
+
+    size: Float[Array, "..."]
+    freedom: Float[Array, "..."]
+
+
 def score(baseline: Baseline, setting: Setting, sizes: Sizes, found: Tally) -> tuple[Sizes, Sizes]:
-    """Better sizes, and the degrees of freedom that each rests on."""
-    first, members = setting.first, baseline.members
+    """Each size's `Score`, as two `Sizes`."""
+    found = _as_far_as_checked(found, setting.redundancy)
+    scores = _motion(baseline, setting, sizes, found) | _constants(baseline, setting, sizes, found)
+    scores |= _noise_and_drift(baseline, setting, sizes, found)
+    better, freedom = (Sizes(**{name: x[part] for name, x in scores.items()}) for part in (0, 1))
+    return baseline.keep_unlearned(better), freedom
 
-    def by_group(usage: Usage) -> Usage:
-        return Usage(usage.effort @ members, usage.freedom @ members)
 
-    def centre(name: str) -> Array | float:
-        if name not in _USUAL or baseline.was_given(name):
-            return 0.0
-        return sizes.measurement_scale + 2 * math.log(_USUAL[name])
-
-    usages = {
-        "dynamics_scale": _with_prior(found.motion, sizes.dynamics_scale - first.dynamics_scale),
-        "measurement_scale": _with_prior(
-            by_group(found.noise), sizes.measurement_scale - first.measurement_scale
-        ),
-        "bias": _with_prior(by_group(found.bias), sizes.bias - centre("bias")),
-        "manoeuvres": _with_prior(found.manoeuvres, sizes.manoeuvres),
-    }
-    # A drift that no other sensor contradicts could only be told from the path by the motion model.
-    # That is never quite right, so the drift would take over whatever it fits badly.
-    checked = jnp.clip(4 * setting.redundancy - 0.1, 0, 1)
+def _as_far_as_checked(found: Tally, redundancy: Float[Array, " sensor"]) -> Tally:
+    """A drift that no other sensor contradicts could be told from the path only by the motion
+    model. That is never quite right, so the drift would take over whatever it fits badly."""
+    checked = jnp.clip(4 * redundancy - 0.1, 0, 1)
     # Real errors are often smoother than a Gauss-Markov process, so that their changes from one
     # reading to the next understate them. Their swings set a floor, less a standard error.
-    swings = over(
-        found.drift_swings.effort,
-        found.drift_swings.freedom + jnp.sqrt(2 * found.drift_swings.freedom),
-    )
-    changes = found.drift._replace(
-        effort=jnp.maximum(found.drift.effort, swings * found.drift.freedom)
-    )
-    changes, level = (Usage(*(checked * x for x in u)) for u in (changes, found.drift_level))
-    usages["drift"] = _with_prior(by_group(changes), sizes.drift - centre("drift"))
-    steps = {name: _log_ratio(usage) for name, usage in usages.items()}
-    freedom = {name: usage.freedom for name, usage in usages.items()}
-    new = {name: getattr(sizes, name) + step for name, step in steps.items()}
-    for name in ("offset", "gain"):
-        usage, size = getattr(found, name), getattr(sizes, name)
-        new[name] = _present_or_not(usage, size, centre(name), setting.runs)
-        freedom[name] = jnp.minimum(usage.freedom, setting.runs - usage.freedom)
+    swings, count = found.drift_swings
+    least = over(swings, count + safe_sqrt(2 * count)) * found.drift.freedom
+    changes = Usage(jnp.maximum(found.drift.effort, least), found.drift.freedom)
+    parts = {
+        "drift": changes,
+        "drift_level": found.drift_level,
+        "drift_moments": found.drift_moments,
+    }
+    return found._replace(**jax.tree.map(lambda each: checked * each, parts))
 
-    # The changes fix variance / time, and the level fixes the variance.
-    level = _with_prior(by_group(level), sizes.drift - centre("drift"))
-    level = Usage(level.effort / jnp.exp(steps["drift"]), level.freedom)
-    level = _with_prior(Usage(*map(jnp.sum, level)), sizes.drift_time - first.drift_time)
-    limits = jnp.log(setting.revisit), jnp.log(setting.duration)
-    new["drift_time"] = jnp.clip(sizes.drift_time + _log_ratio(level), *limits)
-    freedom["drift_time"] = level.freedom
-    if "drift_time" in baseline.learned:
-        new["drift"] += new["drift_time"] - sizes.drift_time
 
-    own = (
-        found.noise
-        if "drift" not in baseline.learned
-        else jax.tree.map(jnp.add, found.noise, changes)
-    )
-    own = Usage(own.effort + 1, own.freedom + 1)
-    wanted = sizes.measurement_var + _log_ratio(own) - members @ _log_ratio(by_group(own))
-    # A variance from n normal readings has information n / 2. Real ones have heavier tails.
-    shared, new["measurement_var"] = shrink_to_groups(baseline, wanted, own.freedom / 4)
-    freedom["measurement_var"] = own.freedom / 4
-    if "measurement_var" in baseline.learned:
-        shared *= baseline.mean(jnp.abs(new["measurement_var"])) > 0
-        new["measurement_scale"] += shared
-        new["drift"] += shared
-
-    new["drift_skew"] = _drift_skew(found.drift_moments * checked)
-    freedom["drift_skew"] = 4 / (1 + sizes.drift_skew**2) ** 2
-
-    if {"drift", "measurement_scale"} <= baseline.learned and not baseline.was_given("drift"):
-        least = new["drift"] + 2 * math.log(_LEAST_NOISE)
-        new["measurement_scale"] = jnp.maximum(new["measurement_scale"], least)
-
-    # The exponent has a normal prior about 0 of standard deviation 1/2.
-    slope, information = by_group(found.growth)
-    step = (slope - 4 * sizes.growth) / (information + 4)
-    new["growth"] = jnp.clip(sizes.growth + step, 0, _MOST_GROWTH)
-    freedom["growth"] = 2 * information
-
+def _motion(baseline: Baseline, setting: Setting, sizes: Sizes, found: Tally) -> dict[str, Score]:
     off = Usage(found.prior.effort / _PRIOR_SLACK**2 + 1e-3, found.prior.freedom + 1e-3)
-    new["initial_cov"] = jnp.maximum(sizes.initial_cov + _log_ratio(off), 0)
-    freedom["initial_cov"] = found.prior.freedom
+    spread = _mackay(sizes.manoeuvres, found.manoeuvres, 0.0)
+    given = 1 if baseline.model.manoeuvres is None else baseline.model.manoeuvres.spread
+    most = jnp.maximum(2 * jnp.log(_MOST_SPREAD / jnp.maximum(given, 1e-3)), 0)
     spell = _SPELL_FREEDOM * setting.duration / (found.motion.freedom + 1)
-    new["spell_time"] = jnp.clip(jnp.log(spell), *limits)
-    freedom["spell_time"] = jnp.ones_like(spell)
-    return baseline.keep_unlearned(Sizes(**new)), Sizes(**freedom)
+    spell = jnp.clip(spell, setting.revisit, setting.duration)
+    return {
+        "dynamics_scale": _mackay(sizes.dynamics_scale, found.motion, setting.first.dynamics_scale),
+        "initial_cov": Score(jnp.maximum(sizes.initial_cov + _log_ratio(off), 0), off.freedom),
+        "manoeuvres": spread._replace(size=jnp.minimum(spread.size, most)),
+        "spell_time": Score(jnp.log(spell), jnp.ones_like(spell)),
+    }
+
+
+def _constants(
+    baseline: Baseline, setting: Setting, sizes: Sizes, found: Tally
+) -> dict[str, Score]:
+    bias = _by_group(baseline, found.bias)
+    scores = {"bias": _mackay(sizes.bias, bias, _usual(baseline, sizes, "bias"))}
+    # Either one can shrink or stretch the path, so any fault of the motion model pulls on it. This
+    # is that pull, on a relative error of 1.
+    fault = (
+        jnp.abs(found.motion.effort - found.motion.freedom) + _MOTION_FAULT * found.motion.freedom
+    )
+    errors = baseline.errors
+    for name, per in (("offset", errors.typical), ("gain", 1.0)):
+        usage, usual, size = (
+            getattr(found, name),
+            _usual(baseline, sizes, name),
+            getattr(sizes, name),
+        )
+        given = 0.0 if getattr(errors, name) is None else getattr(errors, name)
+        pull = fault / setting.runs * given * jnp.exp(usual / 2) / per
+        size = _present_or_not(usage, size - usual, pull, setting.runs) + usual
+        scores[name] = Score(
+            jnp.maximum(size, 0) if baseline.was_given(name) else size,
+            jnp.minimum(usage.freedom, setting.runs - usage.freedom),
+        )
+    return scores
+
+
+def _noise_and_drift(
+    baseline: Baseline, setting: Setting, sizes: Sizes, found: Tally
+) -> dict[str, Score]:
+    learns, usual = baseline.learned, _usual(baseline, sizes, "drift")
+    noise = _mackay(
+        sizes.measurement_scale, _by_group(baseline, found.noise), setting.first.measurement_scale
+    )
+    # The drift's changes fix its variance over its time, and its level fixes the variance.
+    drift = _mackay(sizes.drift, _by_group(baseline, found.drift), usual)
+    level = _with_prior(_by_group(baseline, found.drift_level), sizes.drift - usual)
+    level = Usage((level.effort * jnp.exp(sizes.drift - drift.size)).sum(), level.freedom.sum())
+    time = _mackay(sizes.drift_time, level, setting.first.drift_time)
+    time = time._replace(size=time.size.clip(jnp.log(setting.revisit), jnp.log(setting.duration)))
+    drift_size = drift.size + ("drift_time" in learns) * (time.size - sizes.drift_time)
+
+    own, shared = _each_sensor(baseline, sizes, found)
+    noise_size, drift_size = noise.size + shared, drift_size + shared
+    if "drift" in learns and not baseline.was_given("drift"):
+        noise_size = jnp.maximum(noise_size, drift_size + 2 * math.log(_LEAST_NOISE))
+    # The exponent has a normal prior about 0 of standard deviation 1/2.
+    slope, information = _by_group(baseline, found.growth)
+    growth = sizes.growth + (slope - 4 * sizes.growth) / (information + 4)
+    return {
+        "measurement_scale": Score(noise_size, noise.freedom),
+        "measurement_var": own,
+        "drift": Score(drift_size, drift.freedom),
+        "drift_time": time,
+        "drift_skew": Score(_drift_skew(found.drift_moments), 4 / (1 + sizes.drift_skew**2) ** 2),
+        "growth": Score(growth.clip(0, _MOST_GROWTH), 2 * information),
+    }
+
+
+def _each_sensor(
+    baseline: Baseline, sizes: Sizes, found: Tally
+) -> tuple[Score, Float[Array, " group"]]:
+    """Each sensor's own factor on noise and drift, and what those of a group have in common."""
+    own = found.noise
+    if "drift" in baseline.learned:
+        own = jax.tree.map(jnp.add, own, found.drift)
+    own = Usage(own.effort + 1, own.freedom + 1)
+    step = _log_ratio(own) - baseline.members @ _log_ratio(_by_group(baseline, own))
+    # A variance from n normal readings has information n / 2. Real ones have heavier tails.
+    shared, apart = shrink_to_groups(baseline, sizes.measurement_var + step, own.freedom / 4)
+    differ = ("measurement_var" in baseline.learned) & (baseline.mean(jnp.abs(apart)) > 0)
+    return Score(apart, own.freedom / 4), differ * shared
+
+
+def _usual(baseline: Baseline, sizes: Sizes, name: str) -> Float[Array, " group"] | float:
+    """The size that a lasting error has until the data say otherwise."""
+    if name not in _USUAL or baseline.was_given(name):
+        return 0.0
+    noise = sizes.measurement_scale
+    if name != "drift" and "drift" in baseline.learned and not baseline.was_given("drift"):
+        noise = jnp.logaddexp(noise, sizes.drift)
+    return noise + 2 * math.log(_USUAL[name])
+
+
+def _by_group(baseline: Baseline, usage: Usage) -> Usage:
+    return Usage(usage.effort @ baseline.members, usage.freedom @ baseline.members)
+
+
+def _mackay(size: Float[Array, "..."], usage: Usage, usual: Float[Array, "..."] | float) -> Score:
+    usage = _with_prior(usage, size - usual)
+    return Score(size + _log_ratio(usage), usage.freedom)
 
 
 def _drift_skew(moments: Float[Array, "power sensor"]) -> Float[Array, ""]:
@@ -236,33 +199,29 @@ def _drift_skew(moments: Float[Array, "power sensor"]) -> Float[Array, ""]:
     third = over(third.sum(), (draws * (1 - 1 / size) * (1 - 2 / size)).sum())
     skewness = over(third, second**1.5)
     # A drift that keeps nearer its mean than its size allows comes back sooner than its time says.
-    error = jnp.sqrt(2 * jnp.clip(second, 0.1, 1) / (draws.sum() + 1e-9))
+    error = jnp.sqrt(2 * jnp.clip(second, 1 / 3, 1) / (draws.sum() + 1e-9))
     trust = jnp.clip(jnp.abs(skewness) / error - _SIGNIFICANT, 0, 1)
+    trust *= jnp.clip((jnp.abs(skewness) - _ONE_SIDED) / (1 - _ONE_SIDED), 0, 1)
     root = (jnp.abs(skewness) + 1e-9) ** (2 / 3)
     lean = math.pi / 2 * root / (root + (2 - math.pi / 2) ** (2 / 3))
     return trust * jnp.sign(skewness) * jnp.sqrt(lean / jnp.maximum(1 - lean, _MOST_SKEW**-2))
 
 
-def _present_or_not(
-    found: Usage, log_variance: Array, log_usual: Array | float, runs: Array
-) -> Array:
+def _present_or_not(found: Usage, log_excess: Array, pull: Array, runs: Array) -> Array:
     """ln of the variance of an error that is either nil or has about its usual size, at even odds.
 
     A single number says too little of its own size for effort / freedom, which would leave it
     free to trade against the path when it is plainly nil. This variance shrinks its estimate as
-    much as the mixture of the two cases does.
+    much as the mixture of the two cases does. Everything is in units of the usual size, and `pull`
+    is the size of a false force on the error, which its estimate must stand out from.
     """
     known = jnp.clip(found.freedom / runs, 1e-5, 1 - 1e-5)
-    noise = jnp.exp(log_variance - log_usual) * (1 - known) / known
-    squares = found.effort / (runs * known * (1 - known))
+    noise = jnp.exp(log_excess) * (1 - known) / known
+    squares = found.effort / (runs * known * (1 - known)) / (1 + pull**2 * noise)
     slab = 2 + jnp.maximum(squares - 1, 0) * noise * known
     log_odds = runs * (squares * slab / (slab + noise) - jnp.log1p(slab / noise)) / 2
     absent = jax.nn.sigmoid(-log_odds)
-    return (
-        log_usual
-        + jax.nn.log_sigmoid(log_odds).clip(-10)
-        + jnp.log(slab * noise / (slab * absent + noise))
-    )
+    return jax.nn.log_sigmoid(log_odds).clip(-10) + jnp.log(slab * noise / (slab * absent + noise))
 
 
 def _with_prior(usage: Usage, log_excess: Float[Array, "..."]) -> Usage:

@@ -29,6 +29,7 @@ from asor_jax.gaussian.linear import LinearRows
 from asor_jax.gaussian.manoeuvres import Usage
 from asor_jax.gaussian.many_sensors import absorbed_patterns, refine_each_sensor
 from asor_jax.gaussian.system import Comparison, Fitted, Joint, Marginals, Scatter, System
+from asor_jax.gaussian.volume import volume_pull
 
 
 class _Loadings(NamedTuple):
@@ -54,6 +55,7 @@ def joint_sweep(
     last: Marginals,
     errors: Errors,
     wall: Barrier | None,
+    path_pull: Float[Array, "time state"],
     comparison: Comparison,
     precision: Table,
     push: Table,
@@ -65,9 +67,11 @@ def joint_sweep(
     share = 1 / (1 + precision * comparison.unexplained)
     precision, force = share * precision, share * (precision * comparison.residual + push)
     patterns = absorbed_patterns(system, comparison)
+    to_watched, motion = linear.linearize_motion(system, last)
     prior, rows, loadings, held = _linearize(
-        system, last, errors, comparison, patterns, precision, force
+        system, last, errors, comparison, patterns, precision, force, to_watched, motion
     )
+    rows = rows._replace(pull=rows.pull.at[:, :n, 0].add(path_pull))
     if wall is not None and patterns.size:
         rows = rows._replace(
             information=rows.information.at[:, n:, n:].add(
@@ -95,22 +99,24 @@ def joint_sweep(
     total = loadings.state @ reach
     total += jnp.pad(loadings.constants @ factor, ((0, 0), (0, 0), (own.shape[2], 0)))
 
-    def freedom(part: slice) -> Table:
-        return precision * (total * (loadings.state[..., part] @ reach[:, part])).sum(2)
-
-    # A gain also scales the slope of h, and so the path's volume. Without this term the evidence
-    # would favour any gain that shrinks the path, which then needs less motion noise.
-    volume = (lasting.scalable * freedom(slice(n)).sum(0) / stretch(lasting, errors)) @ (
-        lasting.members * lasting.gain
+    leverage = (to_watched @ reach[:, :n] @ total.mT) * precision[:, None]
+    z_shared = z_means[..., 1:] @ factor
+    first, motion_usage, saving = _usage(
+        system, predicted.factor, z_means @ _with_one(constants), z_covs, z_shared, motion.drift
     )
-    constants -= factor @ (factor[len(volume) : 2 * len(volume)].T @ volume)
+    # Shrinking the path saves in proportion to the motion's effort, and loses volume in proportion
+    # to its freedom. Matching the two keeps a Q of the wrong size from passing for a gain.
+    leverage *= (jnp.maximum(saving, 0) + 1) / (motion_usage.freedom.sum() + 1)
+    volume = volume_pull(system, last, errors, comparison, leverage)
+    gains = slice(len(volume.gain), 2 * len(volume.gain))
+    constants += factor @ (factor[gains].T @ (lasting.gain * volume.gain))
 
-    combination = jnp.pad(constants, (1, 0), constant_values=1)
-    solution = _Solution(means @ combination, own, shared, constants, factor)
+    solution = _Solution(means @ _with_one(constants), own, shared, constants, factor)
     moved = jnp.einsum("tsa,ta->ts", loadings.state, solution.mean) + loadings.constants @ constants
     force = force - precision * moved
     before, (errors, variances) = errors, _errors(system, errors, patterns, solution)
-    drift = Usage(force * errors.drift / system.rows.noise_std, freedom(slice(n, None)))
+    with_drift = (total * (loadings.state[..., n:] @ reach[:, n:])).sum(2)
+    drift = Usage(force * errors.drift / system.rows.noise_std, precision * with_drift)
     if wall is not None and lasting.drift is not None:
         pressed = wall.force - wall.precision * over(errors.drift - before.drift, lasting.drift)
         drift = Usage(
@@ -119,9 +125,6 @@ def joint_sweep(
         )
         wall = wall._replace(force=pressed)
         log_gain += wall.log_value.sum()
-    first, motion = _usage(
-        system, predicted.factor, z_means @ combination, z_covs, z_means[..., 1:] @ factor
-    )
     path_factor = fused_vmap(lambda wide: cholesky(square(wide), definite=True))(reach[:, :n])
     joint = Joint(
         Marginals(last.mean + solution.mean[:, :n], path_factor),
@@ -129,14 +132,20 @@ def joint_sweep(
         variances,
         Fitted(comparison.residual - moved, (total**2).sum(2)),
         first,
-        motion,
+        motion_usage,
         drift,
         log_gain,
         Scatter(predicted.factor[:, :n], links.gain, links.cov, shared[:, :n]),
+        volume,
     )
     if patterns.shape[1] == len(patterns) or (lasting.bias is None and lasting.drift is None):
         return joint
     return refine_each_sensor(system, joint, wall, comparison, patterns, precision, force)
+
+
+def _with_one(constants: Float[Array, " constant"]) -> Float[Array, " column"]:
+    """The weights with which the columns' answers add up to the whole."""
+    return jnp.pad(constants, (1, 0), constant_values=1)
 
 
 def _linearize(
@@ -147,11 +156,12 @@ def _linearize(
     patterns: Float[Array, "sensor pattern"],
     precision: Table,
     force: Table,
+    to_watched: Float[Array, "time axis state"],
+    motion: linear.Motion,
 ) -> tuple[Marginals, LinearRows, _Loadings, Float[Array, " constant"]]:
     """The linear model, and the constants' last estimate in the units of their prior."""
     lasting = system.lasting
     assert lasting is not None
-    to_watched, motion = linear.linearize_motion(system, around)
     noise_std = comparison.noise_std[..., None]
     ideal = lasting.scalable * comparison.predicted.value / stretch(lasting, errors)
     state = comparison.predicted.slope.mT @ to_watched
@@ -233,15 +243,28 @@ def _usage(
     means: Float[Array, "time augmented"],
     covs: Float[Array, "time augmented augmented"],
     shared: Float[Array, "time augmented constant"],
-) -> tuple[Usage, Usage]:
-    """Of the prior and of each step's Q, from the smoothed state in units of its prediction."""
+    misses: Float[Array, "time state"],
+) -> tuple[Usage, Usage, Float[Array, ""]]:
+    """Of the prior and of each step's Q, from the smoothed state in units of its prediction.
+
+    The last result is the motion's effort as the linearisation sees it: the new path's shocks
+    times the old path's, whose steps missed f by `misses`.
+    """
     n = len(system.prior.mean)
 
-    def one_row(factor: Array, mean: Array, cov: Array, shared: Array, noise: Array) -> Usage:
-        shocks = matmul(invert_lower(factor)[:, :n], noise)
+    def one_row(
+        factor: Array, mean: Array, cov: Array, shared: Array, noise: Array, miss: Array
+    ) -> tuple[Usage, Array]:
+        whiten = invert_lower(factor)[:, :n]
+        shocks = matmul(whiten, noise)
         left = (shocks * matmul(cov, shocks)).sum() + (matmul(shared.T, shocks) ** 2).sum()
-        return Usage((matmul(shocks.T, mean) ** 2).sum(), jnp.maximum((shocks**2).sum() - left, 0))
+        freedom = jnp.maximum((shocks**2).sum() - left, 0)
+        return Usage((matmul(shocks.T, mean) ** 2).sum(), freedom), -(
+            matmul(whiten, miss) * mean
+        ).sum()
 
     noises = jnp.concatenate([system.prior.factor[None], system.rows.next_noise_factor[:-1]])
-    usage = fused_vmap(one_row)(factors, means, covs, shared, noises)
-    return Usage(*(each[0] for each in usage)), Usage(*(jnp.pad(x[1:], (0, 1)) for x in usage))
+    misses = jnp.pad(misses[:-1], ((1, 0), (0, 0)))
+    usage, crossed = fused_vmap(one_row)(factors, means, covs, shared, noises, misses)
+    steps = Usage(*(jnp.pad(each[1:], (0, 1)) for each in usage))
+    return Usage(*(each[0] for each in usage)), steps, crossed.sum()

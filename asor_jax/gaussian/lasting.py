@@ -46,6 +46,13 @@ class Lasting(NamedTuple):
             return jnp.ones_like(ideal)
         return jnp.exp(self.by_sensor(self.growth) * self.log_size(ideal))
 
+    def scale_slope(self, ideal: Table) -> Table:
+        """The derivative of s by h."""
+        if self.growth is None:
+            return jnp.zeros_like(ideal)
+        grows = self.scalable & (jnp.abs(ideal) > _LEAST_READING * self.by_sensor(self.typical))
+        return grows * over(self.by_sensor(self.growth) * self.scale(ideal), ideal)
+
     @property
     def variance(self) -> Float[Array, " sensor"]:
         """Of all the parts together, for a typical reading."""
@@ -84,6 +91,15 @@ class Barrier(NamedTuple):
     log_value: Table
     force: Table
     precision: Table
+
+
+def drift_sites(lasting: Lasting, errors: Errors, variances: Errors, pull: Table) -> Barrier | None:
+    """The barrier, with `volume_pull`'s pull on the drifts added. None if there is neither."""
+    wall = barrier(lasting, errors, variances)
+    if lasting.drift is None or lasting.growth is None:
+        return wall
+    wall = wall or Barrier(*3 * [jnp.zeros_like(pull)])
+    return wall._replace(force=wall.force + lasting.drift * pull)
 
 
 def barrier(lasting: Lasting, errors: Errors, variances: Errors) -> Barrier | None:

@@ -89,6 +89,14 @@ class Scatter(NamedTuple):
     shared: Float[Array, "time state constant"]
 
 
+class Volume(NamedTuple):
+    """Forces from `volume_pull`, in the units of what each acts on."""
+
+    path: Float[Array, "time state"]
+    gain: Float[Array, " group"]
+    drift: Table
+
+
 class Joint(NamedTuple):
     """The result of a sweep. What is not used costs nothing, as XLA drops it."""
 
@@ -101,6 +109,7 @@ class Joint(NamedTuple):
     drift: Usage  # of each sensor's drift, reading by reading
     log_gain: Float[Array, ""]  # ln of the sites' integral, each site being 1 at the last estimate
     scatter: Scatter
+    volume: Volume  # for the next sweep
 
 
 class System(eqx.Module):

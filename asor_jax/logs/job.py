@@ -5,22 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 import asor_jax
 from asor_jax.logs.choices import METHODS, MOTIONS
-from asor_jax.logs.problems import LogError, check_choice, warn
+from asor_jax.logs.problems import LogError, check_choice
 from asor_jax.logs.reading.anchors import Anchors
 from asor_jax.logs.reading.range_log import RangeLog
 from asor_jax.logs.reading.recording import read_recording
 from asor_jax.logs.reading.sources import Source
 from asor_jax.logs.reading.truth import Truth
 from asor_jax.logs.track import Track
+from asor_jax.logs.tracking.blind import anchors_heard, blind_stretches, widened
+from asor_jax.logs.tracking.findings import warn_if_unsettled, warn_of_rejections, warn_of_stretches
+from asor_jax.logs.tracking.pace import measure_pace
 from asor_jax.logs.tracking.space import Space, choose_space
+from asor_jax.logs.tracking.usable import without_fillers
 
 if TYPE_CHECKING:
+    from asor_jax import Method
     from asor_jax.logs.tracking.tracker import Path
-    from asor_jax.outliers.method import Method
 
 _LARGEST = 1e12  # Of an option's value, so that its square and cube keep clear of overflow.
 
@@ -37,6 +41,9 @@ def smooth_log(
     range_noise: float | None = None,
     start: Sequence[float] | None = None,
     progress: bool = False,
+    calibrated: bool = False,
+    no_answer: float | str | None = None,
+    repeats: str | None = None,
     columns: str | Mapping[str, str] | None = None,
     names: str | Sequence[str] | None = None,
     tag: str | int | None = None,
@@ -62,6 +69,10 @@ def smooth_log(
         motion_noise: the spectral density of the acceleration, or of the walk. None estimates it.
         range_noise: the standard deviation of a good reading. None estimates it.
         start: (x, y) or (x, y, z) at the first time. None finds it.
+        calibrated: take the ranges as free of offset, gain, biases and drift, and learn none.
+        no_answer: the range that stands for no answer, or "none". None looks for one.
+        repeats: "keep" or "drop" a range that equals its anchor's last. None drops those that a
+            logger seems to have held.
         progress: show a bar on standard error.
 
     The other arguments say how to read the tables, and are described in docs/log-files.md.
@@ -72,6 +83,9 @@ def smooth_log(
     if isinstance(method, str):
         check_choice("--method", method, METHODS)
     check_choice("--motion", motion, MOTIONS)
+    check_choice("--repeats", repeats, ("keep", "drop"))
+    if no_answer != "none":
+        no_answer = _number("--no-answer", no_answer, -_LARGEST)
     height = _number("--height", height, -_LARGEST)
     motion_noise = _number("--motion-noise", motion_noise, 1 / _LARGEST)
     range_noise = _number("--range-noise", range_noise, 1 / _LARGEST)
@@ -94,26 +108,38 @@ def smooth_log(
         encoding=encoding,
         sheet=sheet,
     )
+    log = without_fillers(log, known, no_answer, repeats)
     reference = None if true_path is None else _at_times(true_path, log)
     space = choose_space(known.positions, known.positions[np.unique(log.anchor)], height, first)
+
+    pace = measure_pace(log, space)
 
     # Imported only now, so that bad input is refused without waiting for JAX.
     import jax
 
-    from asor_jax.logs.tracking.tracker import follow
-    from asor_jax.smoothing.options import as_method
+    from asor_jax.logs.tracking.model import Scene
+    from asor_jax.logs.tracking.tracker import Choices, follow
 
+    if isinstance(method, str) or method is None:
+        method = getattr(asor_jax, METHODS[method or "adaptive"])()
+    if not isinstance(method, asor_jax.Method):
+        raise TypeError(f"method must be a name or an instance such as ASOR(), got {method!r}.")
+    order = MOTIONS[motion] if motion else None
+    choices = Choices(method, order, motion_noise, range_noise, bool(calibrated))
     with jax.enable_x64(True):
-        path = follow(
-            log,
-            space,
-            getattr(asor_jax, METHODS[method])() if isinstance(method, str) else as_method(method),
-            order=MOTIONS[motion] if motion else None,
-            density=motion_noise,
-            range_std=range_noise,
-            progress=progress,
+        path = follow(Scene(log, space, pace, anchors_heard(log, pace)), choices, progress)
+    if not (np.isfinite(path.position).all() and np.isfinite(path.cov).all()):
+        raise LogError(
+            "no finite track fits these ranges; check the anchors, and leave --method, --start "
+            "and the noise at their defaults"
         )
-    _check_path(path)
+
+    rejected = path.outlier_prob > 0.5
+    stretches = blind_stretches(log, space, pace, ~rejected)
+    warn_of_rejections(log, known, rejected)
+    warn_of_stretches(log, known, stretches)
+    warn_if_unsettled(path.unsettled)
+    path = path._replace(cov=widened(log, space, pace, path.position, path.cov, stretches))
     return _report(log, known, space, path, reference)
 
 
@@ -142,19 +168,6 @@ def _at_times(truth: Truth, log: RangeLog) -> Float[np.ndarray, "time 2"]:
     return path
 
 
-def _check_path(path: "Path") -> None:
-    if not (np.isfinite(path.position).all() and np.isfinite(path.cov).all()):
-        raise LogError(
-            "no finite track fits these ranges; check the anchors, and leave --method, --start "
-            "and the noise at their defaults"
-        )
-    if (rejected := np.mean(path.outlier_prob > 0.5)) > 0.5:
-        warn(
-            f"{rejected:.0%} of the readings were rejected, so the track may be wrong; check the "
-            "anchors' ids and positions, the units and --height"
-        )
-
-
 def _report(
     log: RangeLog,
     anchors: Anchors,
@@ -162,26 +175,29 @@ def _report(
     path: "Path",
     truth: Float[np.ndarray, "time 2"] | None,
 ) -> Track:
+    model, order, density = path.learned
+    tag = np.pad(path.position[log.row], ((0, 0), (0, 3 - space.dim)))
     stds = np.sqrt(path.cov.diagonal(0, 1, 2))
     table = {
         "time": log.times,
-        **dict(zip("xyz", path.position.T, strict=False)),
+        **dict(zip("xyz", (path.position + space.origin).T, strict=False)),
         **dict(zip(("x_std", "y_std", "z_std"), stds.T, strict=False)),
     }
     readings = {
         "time": log.times[log.row],
         "anchor": np.array(anchors.ids, object)[log.anchor],
         "range": log.range,
-        "residual": path.residual,
+        "residual": log.range - np.linalg.norm(tag - space.anchors[log.anchor], axis=1),
         "outlier_prob": path.outlier_prob,
     }
     used = np.bincount(log.anchor, minlength=len(anchors.ids))
-    by_anchor = {
+    by_anchor: dict[str, Any] = {
         "id": anchors.ids,
         **dict(zip("xyz", anchors.positions.T, strict=False)),
         "used": used,
         "missing": log.missing,
         "rejected": np.bincount(log.anchor, path.outlier_prob > 0.5, len(used)) / used.clip(1),
+        **_learned_errors(path, used > 0),
     }
     return Track(
         table=pd.DataFrame(table),
@@ -191,11 +207,28 @@ def _report(
         reading_rows=log.row,
         cov=path.cov,
         height=space.height,
-        motion=next(name for name, order in MOTIONS.items() if order == path.noise.order),
-        motion_noise=float(path.noise.density[0]),
-        motion_varies=path.varied,
-        range_noise=float(path.noise.range_std),
+        motion=next(name for name in MOTIONS if MOTIONS[name] == order),
+        motion_noise=density,
+        motion_varies=model.manoeuvres is not None and bool(model.manoeuvres.spread > 1),
+        range_noise=float(np.nanmedian(by_anchor["noise"])),
         unsettled=path.unsettled,
         truth=truth,
         notes=log.notes,
     )
+
+
+def _learned_errors(path: "Path", heard: Bool[np.ndarray, " anchor"]) -> dict[str, np.ndarray]:
+    model, errors = path.learned.model, path.learned.model.errors
+
+    def by_anchor(sizes: Any) -> np.ndarray:
+        sizes = np.ravel(np.nan if sizes is None else sizes)
+        values = np.where(heard, sizes[0], np.nan)
+        if len(sizes) > 1 and path.columns is not None:
+            values[path.columns] = sizes[: len(path.columns)]
+        return values
+
+    columns = {"noise": by_anchor(np.sqrt(np.asarray(model.measurement_var)))}
+    for name, (mean, std) in path.constants.items():
+        columns |= {name: mean, f"{name}_std": std}
+    lasting = ("drift", "drift_time", "growth")
+    return columns | {name: by_anchor(getattr(errors, name, None)) for name in lasting}

@@ -9,11 +9,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from asor_jax.logs.problems import one_line
+from asor_jax.logs.writing import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_LISTED = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,8 +22,9 @@ class Track:
     Attributes:
         table: `time,x,y[,z],x_std,y_std[,z_std]`, a row for each distinct time.
         readings: `time,anchor,range,residual,outlier_prob`, a row for each usable reading.
-        anchors: `id,x,y[,z],used,missing,rejected`; the last is the share of the used readings
-            that are more likely outliers than not.
+        anchors: `id,x,y[,z],used,missing,rejected`, the last being the share of the used readings
+            that are more likely outliers than not; then the errors that were learned, NaN if they
+            were not: `noise,offset,offset_std,gain,gain_std,bias,bias_std,drift,drift_time,growth`.
         seconds: Each row's time since the first.
         reading_rows: Each reading's row in `table`.
         cov: The covariance of each row's position.
@@ -52,6 +52,10 @@ class Track:
     unsettled: float
     truth: Float[np.ndarray, "time 2"] | None
     notes: Mapping[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle of layout 1 has no notes."""
+        vars(self).update({"notes": {}} | state)
 
     @property
     def converged(self) -> bool:
@@ -85,26 +89,20 @@ class Track:
             "readings": f"{len(self.readings):,} used, {self.anchors['missing'].sum():,} missing",
             **{topic: one_line(note) for topic, note in self.notes.items()},
             "rejected": f"{rejected:.1%} of those used",
-            "by anchor": self._shares(),
+            "by anchor": summary.rejected_shares(self.anchors),
             "range noise": f"{self.range_noise:.3g}",
+            **summary.sensor_errors(self.anchors),
             "motion noise": f"{self.motion_noise:.3g} ({self.motion}{varies})",
             "converged": "yes" if self.converged else f"no, in {self.unsettled:.1%} of the windows",
         }
         if self.truth is not None:
             compared = np.isfinite(self.truth[:, 0]).sum()
             lines["RMSE"] = f"{self.rmse:.3f} (horizontal, at {compared:,} times)"
-        indent = "\n" + " " * 14
-        return "\n".join(f"{name:<14}" + text.replace("\n", indent) for name, text in lines.items())
+        return summary.as_text(lines)
 
-    def _shares(self) -> str:
-        heard = self.anchors[self.anchors["used"] > 0]
-        shown = heard.nlargest(_MOST_LISTED, "rejected").sort_index()
-        cells = [
-            f"{one_line(id_)}: {share:.1%}"
-            for id_, share in zip(shown["id"], shown["rejected"], strict=True)
-        ]
-        if len(heard) > len(shown):
-            cells.append(
-                f"{len(heard) - len(shown):,} more at {shown['rejected'].min():.1%} or less"
-            )
-        return "\n".join("   ".join(cells[i : i + 6]) for i in range(0, len(cells), 6))
+    def rounded(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """`table` and `readings` with the digits that mean something, for writing."""
+        stds = [name for name in self.table if name.endswith("_std")]
+        table = summary.rounded(self.table, [*"xyz", *stds], self.table[stds].to_numpy().min())
+        readings = summary.rounded(self.readings, ["residual"], self.range_noise)
+        return table, readings.round({"outlier_prob": 4})

@@ -60,6 +60,8 @@ class Method(eqx.Module):
     # Whether `step` gets each reading's residual against the path without that reading. Such
     # rounds can oscillate, so the smoother then damps the rows that do.
     leaves_out: ClassVar[bool] = False
+    # What the first sweep expects of the outliers, from −1 for all too low to 1 for all too high.
+    first_skew: ClassVar[float] = 0.0
 
     def init(self, seen: Bool[Array, "time sensor"]) -> State:
         """Floating arrays to carry from sweep to sweep, given where there are readings."""

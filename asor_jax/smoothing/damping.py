@@ -34,7 +34,7 @@ def damp_path(system: System, last: Estimate, new: Estimate) -> Estimate:
     if last.pace is None:
         return new
     wanted = lax.stop_gradient(new.path.gaps(last.path, system.angular_state))
-    pace = _next_pace(last.pace, wanted)
+    pace = next_pace(last.pace, wanted)
     new = new._replace(pace=pace)
     if new.cavity is None:
         return new
@@ -44,7 +44,7 @@ def damp_path(system: System, last: Estimate, new: Estimate) -> Estimate:
     return new._replace(path=Marginals(mean, factor))
 
 
-def _next_pace(last: Pace, wanted: Float[Array, "time state"]) -> Pace:
+def next_pace(last: Pace, wanted: Float[Array, "time state"], growth: float = 1.3) -> Pace:
     """Halve the share after a step that turned back, and raise it after one that went on.
 
     That is Rprop's rule. A row that spirals does both by turns, so each turn lowers its ceiling.
@@ -52,5 +52,5 @@ def _next_pace(last: Pace, wanted: Float[Array, "time state"]) -> Pace:
     along, length = (wanted * last.wanted).sum(1), (last.wanted**2).sum(1)
     turned = (along < -0.3 * length) & (length > _NOTICEABLE**2)
     ceiling = jnp.maximum(jnp.where(turned, 0.75, 1) * last.ceiling, _LEAST_SHARE)
-    change = jnp.where(turned, 0.5, jnp.where(along > 0.5 * length, 1.3, 1))
+    change = jnp.where(turned, 0.5, jnp.where(along > 0.5 * length, growth, 1))
     return Pace(jnp.clip(change * last.share, _LEAST_SHARE, ceiling), ceiling, wanted)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from asor_jax.gaussian.joint import joint_sweep
-from asor_jax.gaussian.lasting import Errors, Table, barrier, no_errors
+from asor_jax.gaussian.lasting import Errors, Table, drift_sites, no_errors
 from asor_jax.gaussian.manoeuvres import rescale
 from asor_jax.gaussian.sweep import filter_with_sites, sweep
-from asor_jax.gaussian.system import Comparison, Joint, Marginals, System
+from asor_jax.gaussian.system import Comparison, Joint, Marginals, System, Volume
 from asor_jax.outliers.method import Method
 from asor_jax.smoothing.first_sweep import first_sweep
 from asor_jax.smoothing.options import Options
@@ -34,6 +34,7 @@ class Lasts(NamedTuple):
     errors: Errors
     variances: Errors
     explained: Table  # the variance of each reading's linear prediction, in its own units
+    volume: Volume
 
 
 class Pace(NamedTuple):
@@ -62,7 +63,12 @@ def start_from(system: System, method: Method, options: Options, path: Marginals
         variances = (
             x if size is None else x + size**2 for x, size in zip(zeros, sizes, strict=True)
         )
-        lasts = Lasts(zeros, Errors(*variances), zeros.drift + lasting.variance)
+        lasts = Lasts(
+            zeros,
+            Errors(*variances),
+            zeros.drift + lasting.variance,
+            Volume(0 * path.mean, zeros.gain, zeros.drift),
+        )
     damped = method.leaves_out or lasting is not None
     linear = options.linearize == "posterior" or lasting is not None
     verdict = blank_verdict(system, method)
@@ -76,12 +82,19 @@ def start_from(system: System, method: Method, options: Options, path: Marginals
     )
 
 
+def grown_noise(system: System) -> Table:
+    """The noise's standard deviation before there is a path: the readings stand in for h."""
+    rows = system.rows
+    if system.lasting is None:
+        return rows.noise_std
+    return jnp.clip(system.lasting.scale(rows.readings), 0.1, 10) * rows.noise_std
+
+
 def first_estimate(system: System, method: Method, options: Options) -> Estimate:
     """The first sweep knows no lasting errors, and counts them as noise."""
     plain, rows = system, system.rows
     if system.lasting is not None:
-        scale = jnp.clip(system.lasting.scale(rows.readings), 0.1, 10)
-        noise_std = jnp.sqrt((scale * rows.noise_std) ** 2 + system.lasting.variance)
+        noise_std = grown_noise(system) * jnp.sqrt(1 + system.lasting.variance / rows.noise_std**2)
         plain = replace(system, rows=rows._replace(noise_std=noise_std))
     if system.spells is not None:
         plain = plain.livelier(_FIRST_SPELL * system.spells.spread)
@@ -118,17 +131,24 @@ def advance(
         return last._replace(path=path, verdict=verdict, cavity=cavity), None
 
     around, errors, log_factor = last.path, last.lasts.errors, last.log_factor
-    wall = barrier(system.lasting, errors, last.lasts.variances)
+    wall = drift_sites(system.lasting, errors, last.lasts.variances, last.lasts.volume.drift)
     if log_factor is not None:
         system = system.livelier(log_factor)
     if options.linearize == "filter":
         around = _predictions(system, comparison, site)
         comparison = system.compare_all(around, errors)
         site = verdict.site.whitened(comparison.noise_std)
-    joint = joint_sweep(system, around, errors, wall, comparison, *site, options.parallel)
+    joint = joint_sweep(
+        system, around, errors, wall, last.lasts.volume.path, comparison, *site, options.parallel
+    )
     if system.spells is not None and log_factor is not None:
         log_factor = rescale(system.spells, log_factor, joint.motion)
-    lasts = Lasts(joint.errors, joint.variances, joint.fitted.explained * comparison.noise_std**2)
+    lasts = Lasts(
+        joint.errors,
+        joint.variances,
+        joint.fitted.explained * comparison.noise_std**2,
+        joint.volume,
+    )
     cavity = leave_out(comparison, joint.fitted, verdict.site)
     return Estimate(joint.path, verdict, cavity, lasts, log_factor, last.pace), joint
 

@@ -5,6 +5,7 @@ tried only if the first looks lost, and each stretch of the path comes from the 
 its readings best.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,9 @@ def first_sweep(system: System, method: Method, options: Options) -> Marginals:
 
     def try_next(search: _Search) -> _Search:
         candidate, innovations = attempt(search.attempts)
-        score, shortfall = fused_vmap(_assess)(lax.stop_gradient(innovations))
+        score, shortfall = fused_vmap(partial(_assess, method.first_skew))(
+            lax.stop_gradient(innovations)
+        )
         return fused(lambda: _weigh_in(search, candidate, score, shortfall))
 
     T = len(rows.seen)
@@ -76,12 +79,12 @@ def first_sweep(system: System, method: Method, options: Options) -> Marginals:
     ).best
 
 
-def _assess(innovations: Residuals) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _assess(skew: float, innovations: Residuals) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """One row's predictive score, and by how many readings too few agree with the prediction."""
     seen, total = innovations.seen, 1 + innovations.spread
     distance = innovations.value**2 / total
     density = jnp.exp(-distance / 2) * lax.rsqrt(total)
-    scores = jnp.log1p(jnp.nan_to_num(density) / _FLOOR)
+    scores = jnp.log(jnp.nan_to_num(density) / _FLOOR + 1 + skew * jnp.sign(innovations.value))
     tallies = jnp.stack([scores, jnp.ones_like(scores), distance < 2.5**2])
     score, count, agreeing = matmul(tallies, seen.astype(scores.dtype))
     # A row counts for four readings at most, so that it takes several bad rows to look lost.

@@ -65,6 +65,15 @@ def test_reports_which_sensor_fails_and_how_far():
     assert 20 < learned["outlier_scale"] < 60 and learned["one_sidedness"] < 0.2
 
 
+def test_late_arrivals_are_learned_to_lie_on_one_side():
+    run = hard_cases.corrupted(jax.random.key(0), hard_cases.yard(4), "one-sided")
+    assert asor.smooth(run.model, run.measurements).learned["skew"] > 0.9
+
+
+def test_clean_data_takes_no_more_sweeps_than_data_with_outliers():
+    assert accuracy.near_the_limit(0.0, 60).sweeps <= accuracy.near_the_limit(0.4, 60).sweeps
+
+
 def float32_error(runs, y):
     model = cast(PaperScenario().model, np.float32)
     posterior = asor.smooth_batch(model, y.astype(np.float32))

@@ -34,6 +34,11 @@ class Anchors:
     positions: Float[np.ndarray, "anchor axis"]
     unit: str | None = None
 
+    @property
+    def diameter(self) -> float:
+        """At least the distance between any two."""
+        return float(np.linalg.norm(np.ptp(self.positions, axis=0)))
+
 
 def read_anchors(source: Source, **flags: Any) -> Anchors:
     """Read a file or a data frame with the columns `id,x,y[,z]`. See docs/log-files.md."""

@@ -9,13 +9,14 @@ from jaxtyping import Float, Int, Shaped
 
 from asor_jax.logs.problems import MAX_READINGS, LogError, listed, warn
 from asor_jax.logs.reading.anchors import MIN_ANCHORS, Anchors, warn_if_elsewhere
+from asor_jax.logs.reading.fillers import is_code
 from asor_jax.logs.reading.headers import METRES
 from asor_jax.logs.reading.ids import IdIndex
 from asor_jax.logs.reading.layout import find_layout, wanted_in_log
 from asor_jax.logs.reading.options import Options
 from asor_jax.logs.reading.readings import Readings, take_readings
 from asor_jax.logs.reading.reshape import one_link_a_row
-from asor_jax.logs.reading.scale import find_misfit
+from asor_jax.logs.reading.scale import Misfit, find_misfit
 from asor_jax.logs.reading.sources import Piped, Source, held, open_table
 from asor_jax.logs.reading.steps import first_steps
 from asor_jax.logs.reading.table import Column, Skipped
@@ -190,11 +191,18 @@ def _warn_of_restart(part: Readings, rank: Int[np.ndarray, " row"]) -> None:
         )
 
 
+def misfit_of(log: RangeLog, anchors: Anchors) -> Misfit | None:
+    """A code for "no answer" says nothing of the unit."""
+    real = ~is_code(log.anchor, log.range, anchors.diameter)
+    seconds = log.seconds[log.row[real]]
+    return find_misfit(seconds, log.anchor[real], log.range[real], anchors.positions)
+
+
 def _check_scale(
     name: str, log: RangeLog, anchors: Anchors, units: set[str | None], range_unit: str | None
 ) -> None:
     has_unit = None not in units
-    misfit = find_misfit(log.seconds[log.row], log.anchor, log.range, anchors.positions)
+    misfit = misfit_of(log, anchors)
     if misfit is None or (not misfit.certain and (range_unit or (has_unit and anchors.unit))):
         return
     problem = (

@@ -13,8 +13,7 @@ from asor_jax.logs.reading.anchors import Anchors, anchors_from
 from asor_jax.logs.reading.logged_anchors import logged_anchors
 from asor_jax.logs.reading.numerals import TwoWayNumbers
 from asor_jax.logs.reading.options import Options
-from asor_jax.logs.reading.range_log import RangeLog, log_from
-from asor_jax.logs.reading.scale import find_misfit
+from asor_jax.logs.reading.range_log import RangeLog, log_from, misfit_of
 from asor_jax.logs.reading.sources import Source, held
 from asor_jax.logs.reading.truth import Truth, truth_from
 
@@ -90,7 +89,7 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 def _ranges_fit(anchors: Anchors, log: RangeLog) -> bool:
-    return find_misfit(log.seconds[log.row], log.anchor, log.range, anchors.positions) is None
+    return misfit_of(log, anchors) is None
 
 
 def _path_fits(truth: Truth, anchors: Anchors, log: RangeLog) -> bool:

@@ -33,6 +33,8 @@ def find_fix(log: RangeLog, first: int, space: Space, pace: Pace) -> Fix:
     elapsed = log.seconds[log.row[chosen]] - log.seconds[log.row[first]]
     # Lasting errors do not show in the scatter, and a path is straight only for a while.
     tolerance = max(pace.scatter, pace.reach / 200) * np.sqrt(1 + (elapsed / pace.revisit) ** 3 / 8)
+    # A far anchor is the likelier to be blocked.
+    tolerance *= np.maximum(ranges / np.median(ranges), 1)
     prior = np.repeat([1e-4 / pace.reach**2, 1 / pace.speed**2], dim)
 
     random = np.random.default_rng(0)
@@ -58,7 +60,9 @@ def find_fix(log: RangeLog, first: int, space: Space, pace: Pace) -> Fix:
         paths = paths + np.linalg.solve(information, pull)[..., 0]
 
     costs = (prior * paths**2).sum(1) / 2
-    costs -= np.log(np.exp(-((errors / tolerance) ** 2) / 2) + 0.011).sum(1)
+    # A blocked path is too long. Little makes a range too short.
+    outlier = np.where(errors > 0, 0.03, 0.003)
+    costs -= np.log(np.exp(-((errors / tolerance) ** 2) / 2) + outlier).sum(1)
     if space.side is not None:
         behind = paths[:, :dim] @ space.side < 0
         pairs = paths.reshape(_GUESSES, 2, dim)

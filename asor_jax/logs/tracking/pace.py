@@ -28,9 +28,9 @@ class Pace(NamedTuple):
         """The seconds without a reading after which the tag must be looked for anew."""
         return 3 * self.revisit
 
-    def lively_density(self, order: int) -> float:
-        """A motion noise at which the path can follow whatever each anchor's ranges show."""
-        return 10 * self.scatter**2 / self.revisit ** (2 * order - 1)
+    def first_density(self, order: int) -> float:
+        """A guess at the motion noise: the tag changes its course once in crossing the scene."""
+        return self.speed**3 / self.reach if order == 2 else self.speed**2 * self.revisit
 
 
 def measure_pace(log: RangeLog, space: Space) -> Pace:

@@ -1,102 +1,229 @@
-"""From a log's readings to a path: estimate the noise, then smooth window by window."""
+"""From a log's readings to a path: calibrate on some windows, then smooth them all."""
 
-from functools import partial
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
+from tqdm.auto import tqdm
 
-from asor_jax.logs.reading.range_log import RangeLog
-from asor_jax.logs.tracking.noise import estimate_noise
-from asor_jax.logs.tracking.pace import measure_pace
-from asor_jax.logs.tracking.passes import Noise, Pass, smooth_window
-from asor_jax.logs.tracking.recovery import recover
-from asor_jax.logs.tracking.rests import with_rests
-from asor_jax.logs.tracking.rivals import best_of_rivals
-from asor_jax.logs.tracking.space import Space
-from asor_jax.logs.tracking.stop_and_go import vary_noise
+import asor_jax as asor
+from asor_jax.logs.tracking.model import AdaptiveToRanges, Recording, Scene, range_model
 from asor_jax.logs.tracking.windows import Window, cut_windows
-from asor_jax.outliers.adaptive import Adaptive
-from asor_jax.outliers.method import Method
-from asor_jax.study.progress import progress_bar
-from asor_jax.study.spread import cpu_count, in_threads
 
 _TOL = 0.05
+# Neither a kit nor a survey of its anchors is to be trusted to better than this, unchecked.
+_LEAST_GAIN = 0.01
+# Lasting errors are learned from how the anchors disagree, as if each anchor's were its own. Walls
+# and bodies also bend the ranges alike, which no residual shows. Where errors are all of the lasting
+# kind, this share of the variance is added for that: half as much again in standard deviation.
+_UNSEEN = 1.25
+_CALIBRATED_WINDOWS = 3
+# A tag travels if its squared speed is this many times the variance of that speed.
+_TRAVELS = 4.0
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled. None leaves it to the log."""
+
+    method: asor.Method
+    order: int | None
+    density: float | None
+    range_std: float | None
+    calibrated: bool
+
+
+class Learned(NamedTuple):
+    """A calibrated model whose Q is that of its inputs, and what they are to hold."""
+
+    model: asor.Model
+    order: int
+    density: float
 
 
 class Path(NamedTuple):
-    """The smoothed log, in the anchors' own coordinates.
+    """The smoothed log, in the coordinates of its `Space`.
 
     Attributes:
-        noise: As estimated for the whole log.
-        varied: Whether the motion noise was raised and lowered along some of the path.
+        constants: By name, the mean and standard deviation for each anchor; NaN if not heard.
         unsettled: The share of the windows that did not converge.
     """
 
     position: Float[np.ndarray, "time axis"]
     cov: Float[np.ndarray, "time axis axis"]
-    residual: Float[np.ndarray, " reading"]
     outlier_prob: Float[np.ndarray, " reading"]
-    noise: Noise
-    varied: bool
+    constants: dict[str, Float[np.ndarray, "2 anchor"]]
+    learned: Learned
+    columns: np.ndarray | None  # the anchors, if every window has the same ones
     unsettled: float
 
 
-def follow(
-    log: RangeLog,
-    space: Space,
-    method: Method,
-    *,
-    order: int | None = None,
-    density: float | None = None,
-    range_std: float | None = None,
-    progress: bool = False,
-) -> Path:
-    """`order`, `density` and `range_std` are those of `Noise`; None has them estimated."""
-    windows = cut_windows(log, space, measure_pace(log, space))
+def follow(scene: Scene, choices: Choices, progress: bool) -> Path:
+    log, dim, windows = scene.log, scene.space.dim, cut_windows(scene.log)
+    position = np.full((len(log.seconds), dim), np.nan)
+    cov, outlier_prob = np.zeros((*position.shape, dim)), np.empty(len(log.range))
+    sums = {name: np.zeros((3, len(scene.space.anchors))) for name in ("offset", "gain", "bias")}
+    has_row, unsettled = np.zeros(len(position), bool), 0
+    alike = all(np.array_equal(window.anchors, windows[0].anchors) for window in windows)
 
-    def finish(window: Window) -> Pass:
-        window, even = recover(window, partial(smooth_window, noise=noise, tol=_TOL))
-        best = even
-        if density is None and (uneven := vary_noise(window, even, order)) is not None:
-            best = smooth_window(window, uneven, tol=_TOL)
-            best = with_rests(window, even, best) if order is None else best
-        guide = best_of_rivals(window, best, len(windows))
-        if guide is None and best is even and final_std == noise.range_std:
-            return even if type(method) is Adaptive else smooth_window(window, noise, method, _TOL)
-        guide = best.position if guide is None else guide
-        last = best.noise._replace(range_std=final_std)
-        return smooth_window(window, last, method, _TOL, guide=guide)
+    bar = tqdm(desc="smoothing", total=len(windows), disable=not progress, file=sys.stderr)
+    with bar, ThreadPoolExecutor(os.cpu_count()) as pool:
+        bar.set_postfix_str("learning the errors")
+        learned, done = _learn(scene, windows, choices, alike)
+        bar.set_postfix_str("")
 
-    position = np.full((len(log.seconds), space.dim), np.nan)
-    cov = np.zeros((*position.shape, space.dim))
-    residual, outlier_prob = np.empty((2, len(log.range)))
-    has_row = np.zeros(len(position), bool)
-    varied, unsettled = False, 0
-    with progress_bar("smoothing", len(windows), progress) as update:
-        update(0, "compiling")
-        noise, final_std = estimate_noise(
-            windows, order, density, range_std, lambda: update(0, "estimating the noise")
-        )
-        results = zip(windows, in_threads(finish, windows, cpu_count()), strict=True)
-        for done, (window, smoothed) in enumerate(results, 1):
-            times, mine = window.time[window.kept], window.kept_readings
-            position[times], cov[times] = smoothed.position[window.kept], smoothed.cov[window.kept]
-            residual[window.reading[mine]] = smoothed.residual[mine]
-            outlier_prob[window.reading[mine]] = smoothed.outlier_prob[mine]
-            has_row[times] = True
-            varied |= smoothed.noise.density is not noise.density
-            unsettled += not smoothed.converged
-            update(done)
+        def finish(index: int) -> tuple[Recording, asor.Posterior]:
+            with jax.enable_x64(True):
+                recording, posterior = done.get(index) or _smooth(scene, windows[index], learned)
+                if type(choices.method) is not asor.Adaptive:
+                    posterior = _solve(learned.model, recording, choices.method, posterior)
+            return recording, jax.tree.map(np.asarray, posterior)
+
+        # A batch at a time, so that finished windows do not pile up.
+        for begin in range(0, len(windows), 16):
+            batch = range(begin, min(begin + 16, len(windows)))
+            for index, (recording, posterior) in zip(batch, pool.map(finish, batch), strict=True):
+                window = windows[index]
+                times, mine = window.time[window.kept], window.kept_readings
+                position[times] = recording.origin + posterior.mean[window.kept, ::2]
+                cov[times], has_row[times] = posterior.cov[window.kept, ::2, ::2], True
+                chances = posterior.outlier_prob[window.row, window.column]
+                outlier_prob[window.reading[mine]] = chances[mine]
+                _add_constants(sums, window, posterior)
+                unsettled += not posterior.converged
+                bar.update()
 
     for column in (*position.T, *cov.reshape(len(cov), -1).T):
         column[~has_row] = np.interp(log.seconds[~has_row], log.seconds[has_row], column[has_row])
-    return Path(
-        position + space.origin,
-        cov,
-        residual,
-        outlier_prob,
-        noise._replace(range_std=final_std),
-        varied,
-        unsettled / len(windows),
+    constants = {
+        name: total[1:] / np.where(total[0], total[0], np.nan) for name, total in sums.items()
+    }
+    cov *= 1 + _UNSEEN * _lasting_share(learned.model)
+    columns = windows[0].anchors if alike else None
+    return Path(position, cov, outlier_prob, constants, learned, columns, unsettled / len(windows))
+
+
+def _lasting_share(model: asor.Model) -> float:
+    """Of a range's error variance."""
+    if model.errors is None:
+        return 0.0
+    lasting = np.square(np.asarray([model.errors.bias, model.errors.drift])).sum(0)
+    return float(np.median(lasting / (lasting + model.measurement_var)))
+
+
+def _add_constants(sums: dict[str, np.ndarray], window: Window, posterior: asor.Posterior) -> None:
+    """Average the windows' estimates by their precision.
+
+    What one window cannot tell from the path, the others may not either, so the standard deviation
+    is averaged too.
+    """
+    heard = np.unique(window.column)
+    for name, total in sums.items() if posterior.errors else ():
+        mean, std = (
+            np.broadcast_to(getattr(posterior.errors, field), window.shape[1])[heard]
+            for field in (name, f"{name}_std")
+        )
+        total[:, window.anchors[heard]] += np.stack([0 * std + 1, mean, std]) / (std**2 + 1e-30)
+
+
+def _learn(
+    scene: Scene, windows: list[Window], choices: Choices, alike: bool
+) -> tuple[Learned, dict[int, tuple[Recording, asor.Posterior]]]:
+    """The model of the motion that suits the log, and the windows that were smoothed to tell."""
+    chosen = np.unique(np.linspace(0, len(windows) - 1, _CALIBRATED_WINDOWS).round().astype(int))
+
+    def attempt(order: int) -> tuple[Learned, dict[int, tuple[Recording, asor.Posterior]]]:
+        learned = _calibrate(scene, [windows[i] for i in chosen], choices, order, alike)
+        return learned, {i: _smooth(scene, windows[i], learned) for i in chosen}
+
+    first = attempt(choices.order or 2)
+    if choices.order or choices.density:
+        return first
+    speeds = [
+        (posterior.mean[:, 1::2] / posterior.std[:, 1::2])[: len(windows[i].time)]
+        for i, (_, posterior) in first[1].items()
+    ]
+    if np.mean(np.concatenate(speeds) ** 2) > _TRAVELS:
+        return first
+    return max(
+        first,
+        attempt(1),
+        key=lambda each: sum(_evidence(each[0].model, done[0]) for done in each[1].values()),
     )
+
+
+def _calibrate(
+    scene: Scene, windows: list[Window], choices: Choices, order: int, alike: bool
+) -> Learned:
+    density = choices.density or scene.pace.first_density(order)
+    recordings = [scene.record(window, order, density) for window in windows]
+    prior = np.max([recording.prior for recording in recordings], axis=0)
+    model = range_model(prior, choices.range_std or scene.pace.scatter)
+    learn: tuple[str, ...] = ()
+    if not choices.calibrated:
+        # A random walk suits a tag that stays, whose gain is no more than an offset.
+        errors = asor.SensorErrors(gain=_LEAST_GAIN * (order == 2))
+        model, learn = model.replace(errors=errors), ("errors",)
+    if choices.density is None:
+        learn += ("dynamics_scale", "manoeuvres")
+    if choices.range_std is None:
+        learn += ("measurement_var" if alike else "measurement_scale",)
+    if not learn:
+        return Learned(model, order, density)
+    ranges, inputs = jax.tree.map(lambda *parts: np.stack(parts), *(r[2:] for r in recordings))
+    found = _calibrated(model, ranges, inputs, learn)
+    # The factor on Q goes into the inputs, where it also sets how long a silence can matter.
+    row = jax.tree.map(lambda table: table[0, 0], inputs)._replace(step=1.0)
+    factor = float(found.dynamics_cov(row)[0, 0] / model.dynamics_cov(row)[0, 0])  # type: ignore[operator]
+    least = scene.pace.least_std**2
+    found = found.replace(
+        dynamics_cov=model.dynamics_cov, measurement_var=np.maximum(found.measurement_var, least)
+    )
+    return Learned(found, order, factor * density)
+
+
+def _smooth(scene: Scene, window: Window, learned: Learned) -> tuple[Recording, asor.Posterior]:
+    recording = scene.record(window, learned.order, learned.density)
+    return recording, _solve(learned.model, recording, AdaptiveToRanges(), None)
+
+
+# Under jit the library does not warn. Its findings are put in a log's own terms instead.
+@eqx.filter_jit
+def _calibrated(model: asor.Model, ranges: jax.Array, inputs: tuple, learn: tuple) -> asor.Model:
+    return asor.calibrate(
+        model,
+        ranges,
+        AdaptiveToRanges(),
+        inputs=inputs,
+        batched_inputs=True,
+        learn=learn,
+        max_iters=40,
+        tol=0.3,
+    )
+
+
+@eqx.filter_jit
+def _solve(
+    model: asor.Model, recording: Recording, method: asor.Method, start: asor.Posterior | None
+) -> asor.Posterior:
+    return asor.smooth(
+        model.replace(initial_cov=recording.prior),
+        recording.ranges,
+        method,
+        inputs=recording.inputs,
+        linearize="posterior",
+        tol=_TOL,
+        start=start,
+    )
+
+
+@eqx.filter_jit
+def _evidence(model: asor.Model, recording: Recording) -> jax.Array:
+    model = model.replace(initial_cov=recording.prior)
+    return asor.log_evidence(model, recording.ranges, inputs=recording.inputs, tol=_TOL)

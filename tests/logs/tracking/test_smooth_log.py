@@ -43,7 +43,8 @@ def test_indoor_recordings(data_dir, number, limit):
 
 def test_outdoor_recording(data_dir):
     track = smooth_log(**range_logs.outdoor())
-    assert track.rmse <= 0.70
+    inside, claimed = range_logs.honesty(track)
+    assert track.rmse <= 0.70 and inside > 0.8 and claimed < 2 * track.rmse
     assert track.table["time"][0] == 1732085150570712154
 
 
@@ -86,6 +87,50 @@ def test_reports_each_reading_and_honest_deviations():
     assert track.anchors["rejected"].tolist() == pytest.approx([0, 1 / 400, 0.1, 0])
     assert track.anchors["missing"].tolist() == [1, 0, 0, 0]
     assert track.converged and track.rmse is None
+
+
+@pytest.mark.parametrize(("offset", "gain"), [(2.0, 0.0), (0.0, 0.07)])
+def test_an_error_in_all_ranges_is_found_and_costs_little(offset, gain):
+    log = wide_log(loop())
+    plain = smooth_log(log, anchors_at(SQUARE), height=1)
+    log.iloc[:, :4] = (1 + gain) * log.iloc[:, :4] + offset
+    track = smooth_log(log, anchors_at(SQUARE), height=1)
+    found = track.anchors.iloc[0]
+    assert abs(found["offset"] - offset) < 4 * found["offset_std"] + 0.02
+    assert abs(found["gain"] - gain) < 4 * found["gain_std"] < 0.03
+    assert errors(track, loop()).mean() < 1.3 * errors(plain, loop()).mean()
+    assert f"range offset  {found['offset']:+.1f}"[:-1] in str(track).replace("-0.0", "+0.0")
+
+
+def test_a_biased_anchor_is_named_unless_the_ranges_are_called_calibrated():
+    log = wide_log(loop())
+    log["A1"] += 0.3
+    bias = smooth_log(log, anchors_at(SQUARE), height=1).anchors["bias"].to_numpy()
+    assert bias[1] - bias[[0, 2, 3]].mean() == pytest.approx(0.3, abs=0.05)
+    trusting = smooth_log(log, anchors_at(SQUARE), height=1, calibrated=True)
+    assert trusting.anchors["bias"].isna().all() and "offset" not in str(trusting)
+
+
+def test_one_anchor_alone_is_warned_of_and_the_ellipses_hold_the_truth():
+    log = wide_log(loop(), outlier_rate=0)
+    log.iloc[200:, 1:4] = np.nan
+    truth = pd.DataFrame(loop(), columns=[*"xyz"]).assign(time=SECONDS)
+    with pytest.warns(LogWarning, match=r"from time 40\.\d+ to 79\.8 \(only '0'\)"):
+        track = smooth_log(log, anchors_at(SQUARE), height=1, truth=truth)
+    assert range_logs.honesty(track)[0] > 0.9
+    assert track.table["x_std"][:190].max() < 0.2 and errors(track, loop()).max() < 30
+
+
+def test_fillers_give_the_track_of_the_log_without_them():
+    log = wide_log(loop())
+    blank = log.copy()
+    log.loc[100:140, "A0"], blank.loc[101:140, "A0"] = log.loc[100, "A0"], np.nan
+    log.loc[200:230, "A1"], blank.loc[200:230, "A1"] = 65535, np.nan
+    track, expected = (smooth_log(each, anchors_at(SQUARE), height=1) for each in (log, blank))
+    pd.testing.assert_frame_equal(track.table, expected.table)
+    assert "31 ranges of 65535" in str(track) and "40 repeats" in str(track)
+    kept = smooth_log(log, anchors_at(SQUARE), height=1, no_answer="none", repeats="keep")
+    assert len(kept.readings) == 1600
 
 
 def test_given_noise_is_used_and_far_coordinates_keep_their_digits():
@@ -171,6 +216,8 @@ def test_rmse_is_horizontal_and_within_the_truth():
         {"start": (1, "east")},
         {"method": "best"},
         {"motion": "flight"},
+        {"repeats": "twice"},
+        {"no_answer": "high"},
     ],
 )
 def test_bad_options_are_named(option):

@@ -1,0 +1,106 @@
+"""`calibrate`'s promises, in small. benchmarks/calibration.py has them at full size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import asor_jax as asor
+from benchmarks import calibration, lasting
+from tests.problems import Linear, cast
+
+pytestmark = pytest.mark.filterwarnings("error::asor_jax.DoubtfulResult")
+
+ONE = Linear(jnp.eye(1))
+
+
+def level(seed=0):
+    """Values near 6,000, and a model of unit guesses."""
+    rng = np.random.default_rng(seed)
+    path = 6000 + rng.normal(0, 60, (120, 1)).cumsum(0)
+    return (
+        asor.Model([0], [[1]], ONE, [[0.01]], ONE, 1),
+        path + rng.normal(0, 150, path.shape),
+        path,
+    )
+
+
+@pytest.mark.parametrize(("q", "r", "limit"), [(1, 1, 1.02), (100, 0.01, 1.05), (0.01, 100, 1.05)])
+def test_the_papers_simulation_from_a_wrong_q_and_r(q, r, limit):
+    ratio, nees = calibration.off_by(q, r, runs=8)
+    assert ratio <= limit and 0.8 < nees < 1.25
+
+
+def test_biases_and_drifts_are_handled_nearly_as_well_as_if_their_sizes_were_known():
+    error, inside, informed, _ = calibration.biased(runs=8)
+    assert error <= 1.1 * informed and 0.88 <= inside <= 0.99
+
+
+def test_the_summary_shows_what_was_learned(capsys):
+    case = lasting.ranges(1, offset=2.0)
+    model = asor.calibrate(case.model, case.measurements)
+    lines = dict(line.strip().split("  ", 1) for line in str(model).splitlines()[1:])
+    assert float(lines["noise"].split(",")[0]) == pytest.approx(lasting.NOISE, rel=0.1)
+    assert 1.5 < float(lines["offset"]) < 3 and "lasting" in lines["drift"] and len(lines) < 9
+    assert capsys.readouterr() == ("", "")
+
+
+def test_manoeuvres_follow_sharp_turns_and_leave_the_errors_alone():
+    case = lasting.manoeuvring(0)
+    model = asor.calibrate(case.model, case.measurements, learn=["noise", "manoeuvres"])
+    even = case.model.replace(dynamics_cov=20 * case.model.dynamics_cov)  # about the best even Q
+    ours, plain = (asor.smooth(each, case.measurements) for each in (model, even))
+    assert asor.rmse(ours, case.states, (0, 2)) < 0.8 * asor.rmse(plain, case.states, (0, 2))
+    turns = np.abs(np.diff(case.states[:, 1], prepend=case.states[0, 1])) > 1e-9
+    assert np.median(ours.dynamics_scale[turns]) > 100 * np.median(ours.dynamics_scale[~turns])
+    assert model.errors is None and ours.errors is None
+
+
+def test_unit_guesses_are_recovered_from_in_float32_under_vmap():
+    """One sensor cannot tell its bias from the path, which then stays at half its noise."""
+    model, y, path = cast(level(), np.float32)
+    with pytest.warns(asor.DoubtfulResult, match="rejected.*calibrate"):
+        asor.smooth(model, y)
+    both = jax.vmap(lambda y: asor.calibrate(model, y))(jnp.stack([y, 2 * y], dtype=np.float32))
+    assert_allclose(both.measurement_var[1], 4 * both.measurement_var[0], rtol=0.1)
+    model = jax.tree.map(lambda each: each[0], both)
+    posterior = asor.smooth(model, y)
+    assert posterior.mean.dtype == np.float32 and asor.rmse(posterior, path) < 85
+    assert 0.4 < model.errors.bias[0] / np.sqrt(model.measurement_var[0]) < 0.7
+
+
+def test_a_batch_gets_the_greatest_likelihood_and_shows_progress(capsys):
+    model, runs = level()[0], np.stack([level(seed)[1] for seed in range(8)])
+    model = model.replace(initial_mean=[6000], initial_cov=[[1e5]])
+    learn = ["dynamics_scale", "measurement_scale"]
+    found = asor.calibrate(model, runs, asor.Gaussian(), learn=learn, tol=1e-3, progress=True)
+    assert "calibrate" in capsys.readouterr().err and found.errors is None
+
+    def surprise(logs):
+        steps = np.minimum.outer(*2 * [np.arange(120)])
+        cov, gaps = (
+            1e5 + np.exp(logs[0]) * steps + np.exp(logs[1]) * np.eye(120),
+            runs[..., 0] - 6000,
+        )
+        return (gaps.T * np.linalg.solve(cov, gaps.T)).sum() + 8 * np.linalg.slogdet(cov)[1]
+
+    best = np.exp(minimize(surprise, [8, 10]).x)
+    assert_allclose([found.dynamics_cov[0, 0], found.measurement_var[0]], best, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"learn": ["colour"]}, "Each of learn must be one of"),
+        ({"learn": []}, "learn must name"),
+        ({"max_iters": 1}, "max_iters"),
+        ({"measurements": np.full((5, 1), np.nan)}, "at least one reading"),
+        ({"measurements": [np.ones((4, 1)), np.ones((7, 1))]}, "4 to 7 rows. Pad them with NaN"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    model, y, _ = level()
+    with pytest.raises(ValueError, match=message):
+        asor.calibrate(model, **{"measurements": y} | arguments)
