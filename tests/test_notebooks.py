@@ -7,7 +7,8 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parents[1]
-*SIMULATED, RECORDED = NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+SIMULATED, RECORDED = NOTEBOOKS[:3], NOTEBOOKS[3:]
 
 
 def kinds_of_output(notebook):
@@ -36,13 +37,14 @@ def test_notebook_runs(path):
     execute(path)
 
 
-def test_the_recordings_notebook_runs(data_dir):
-    execute(RECORDED, ASOR_DATA=str(data_dir.resolve()))
+@pytest.mark.parametrize("path", RECORDED, ids=lambda path: path.stem)
+def test_a_notebook_of_recordings_runs(path, data_dir):
+    execute(path, ASOR_DATA=str(data_dir.resolve()))
 
 
 def test_without_the_recordings_it_says_how_to_get_them(tmp_path):
     with pytest.raises(CellExecutionError, match=r"FileNotFoundError.*Download"):
-        execute(RECORDED, ASOR_DATA=str(tmp_path))
+        execute(RECORDED[0], ASOR_DATA=str(tmp_path))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -5,7 +5,7 @@ and no derivative, only what a sweep has already worked out.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ def _constants(
     fault = (
         jnp.abs(found.motion.effort - found.motion.freedom) + _MOTION_FAULT * found.motion.freedom
     )
-    errors = baseline.errors
+    errors: Any = baseline.errors
     for name, per in (("offset", errors.typical), ("gain", 1.0)):
         usage, usual, size = (
             getattr(found, name),

@@ -102,7 +102,7 @@ class Track:
 
     def rounded(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`table` and `readings` with the digits that mean something, for writing."""
-        stds = [name for name in self.table if name.endswith("_std")]
+        stds = [name for name in self.table.columns if name.endswith("_std")]
         table = summary.rounded(self.table, [*"xyz", *stds], self.table[stds].to_numpy().min())
         readings = summary.rounded(self.readings, ["residual"], self.range_noise)
         return table, readings.round({"outlier_prob": 4})

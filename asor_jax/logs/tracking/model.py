@@ -84,7 +84,7 @@ class Scene:
         blind[: len(window.time)] = self.heard[window.time] < space.dim
         # Once the tag could be anywhere, a longer silence only costs digits.
         endless = ((10 * pace.reach) ** 2 / density) ** (1 / (2 * order - 1))
-        inputs = (
+        inputs: tuple = (
             seconds,
             np.minimum(seconds, max(endless, pace.silence)),
             # While nothing checks it, a velocity carries the tag across the scene at most.

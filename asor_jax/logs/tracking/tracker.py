@@ -20,8 +20,8 @@ _TOL = 0.05
 # Neither a kit nor a survey of its anchors is to be trusted to better than this, unchecked.
 _LEAST_GAIN = 0.01
 # Lasting errors are learned from how the anchors disagree, as if each anchor's were its own. Walls
-# and bodies also bend the ranges alike, which no residual shows. Where errors are all of the lasting
-# kind, this share of the variance is added for that: half as much again in standard deviation.
+# and bodies also bend the ranges alike, which no residual shows. Where all the error is lasting,
+# this share of the variance is added for that: half as much again in standard deviation.
 _UNSEEN = 1.25
 _CALIBRATED_WINDOWS = 3
 # A tag travels if its squared speed is this many times the variance of that speed.

@@ -18,7 +18,7 @@ def as_text(lines: Mapping[str, str]) -> str:
 def rejected_shares(anchors: pd.DataFrame) -> str:
     heard = anchors[anchors["used"] > 0]
     shown = heard.nlargest(_MOST_LISTED, "rejected").sort_index()
-    cells = [f"{one_line(each.id)}: {each.rejected:.1%}" for each in shown.itertuples()]
+    cells = [f"{one_line(a['id'])}: {a['rejected']:.1%}" for a in shown.to_dict("records")]
     if len(heard) > len(shown):
         cells.append(f"{len(heard) - len(shown):,} more at {shown['rejected'].min():.1%} or less")
     return _in_rows(cells, 6)
@@ -31,7 +31,10 @@ def sensor_errors(anchors: pd.DataFrame) -> dict[str, str]:
         return {}
     shared = heard.drop(columns="id").median()
     shown = heard.loc[heard["bias"].abs().nlargest(_MOST_LISTED).index].sort_index()
-    cells = [f"{one_line(a.id)}: {_measured(a.bias, a.bias_std)}" for a in shown.itertuples()]
+    cells = [
+        f"{one_line(a['id'])}: {_measured(a['bias'], a['bias_std'])}"
+        for a in shown.to_dict("records")
+    ]
     if len(heard) > len(shown):
         cells.append(f"{len(heard) - len(shown):,} more are smaller")
     return {
