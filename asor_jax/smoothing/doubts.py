@@ -74,9 +74,9 @@ def _findings(
     if mean.dtype == np.float32:
         find(
             _too_coarse(mean, variances, model, measurements),
-            "float32 cannot hold these numbers: they are so large beside their uncertainty that "
-            "rounding spoils the result. Subtract an origin near the track from the readings and "
-            "the model, or work in float64 with jax.config.update('jax_enable_x64', True).",
+            "these numbers do not fit in float32: they are so large beside their uncertainty "
+            "that rounding spoils the result. Subtract an origin near the track from readings and "
+            "model, or work in float64 with jax.config.update('jax_enable_x64', True).",
         )
     if should_converge:
         find(
