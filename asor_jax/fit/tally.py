@@ -51,6 +51,14 @@ def tally(
         errors = errors._replace(drift=drift)
     if lasting.bias is not None:
         bias = mimicry.believed(over(errors.bias, lasting.bias) * jnp.ones_like(errors.drift))
+        # What the biases of a group have in common is its offset's to explain, if it has one.
+        heard = mimicry.heard[:, None] * lasting.members * (lasting.offset > 0)
+        counts = heard.sum(0)
+        bias -= over(bias @ heard, counts) @ heard.T
+        own = 1 - heard @ over(jnp.ones_like(counts), counts)
+        variances = variances._replace(
+            bias=lasting.bias**2 - own * (lasting.bias**2 - variances.bias)
+        )
         errors = errors._replace(bias=lasting.bias * safe_sqrt((bias**2).mean(0)))
     joint = joint._replace(errors=errors)
 

@@ -35,6 +35,8 @@ def damp_path(system: System, last: Estimate, new: Estimate) -> Estimate:
         return new
     wanted = lax.stop_gradient(new.path.gaps(last.path, system.angular_state))
     pace = next_pace(last.pace, wanted)
+    # The first step only undoes the first pass, so to turn back from it is no oscillation.
+    pace = pace._replace(wanted=jnp.where(last.verdict.site.precision.any(), wanted, 0))
     new = new._replace(pace=pace)
     if new.cavity is None:
         return new
@@ -50,7 +52,7 @@ def next_pace(last: Pace, wanted: Float[Array, "time state"], growth: float = 1.
     That is Rprop's rule. A row that spirals does both by turns, so each turn lowers its ceiling.
     """
     along, length = (wanted * last.wanted).sum(1), (last.wanted**2).sum(1)
-    turned = (along < -0.3 * length) & (length > _NOTICEABLE**2)
+    turned = (along < -0.15 * length) & (length > _NOTICEABLE**2)
     ceiling = jnp.maximum(jnp.where(turned, 0.75, 1) * last.ceiling, _LEAST_SHARE)
     change = jnp.where(turned, 0.5, jnp.where(along > 0.5 * length, growth, 1))
     return Pace(jnp.clip(change * last.share, _LEAST_SHARE, ceiling), ceiling, wanted)

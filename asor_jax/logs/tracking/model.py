@@ -19,6 +19,10 @@ from asor_jax.logs.tracking.space import Space
 from asor_jax.logs.tracking.windows import Window
 from asor_jax.models import ConstantVelocity
 
+# A fix is made from the readings, so it counts only loosely: to this share of the scene's size.
+_LOOSE = 0.2
+_MOST_FIXES = 96
+
 
 class AdaptiveToRanges(asor.Adaptive):
     """The default method, whose first sweep knows that a blocked path is too long.
@@ -40,6 +44,8 @@ class Row(NamedTuple):
     coasts: Bool[Array, "*row"]  # false for a random walk
     density: Float[Array, "*row"]
     anchors: Float[Array, "*row column 3"]
+    found: Float[Array, "*row axis"]  # where the next readings put the tag after a silence
+    trust: Float[Array, "*row"]  # the weight of that against the motion's prediction
 
 
 class Recording(NamedTuple):
@@ -65,8 +71,8 @@ class Scene:
     def record(self, window: Window, order: int, density: float) -> Recording:
         """`order` is 1 for a random walk and 2 for constant velocity; `density` drives it."""
         log, space, pace, (length, columns) = self.log, self.space, self.pace, window.shape
-        fix = find_fix(log, window.reading[0], space, pace)
-        origin, variance = fix.position, min(fix.variance + (pace.reach / 5) ** 2, pace.reach**2)
+        fix, loose = find_fix(log, window.reading[0], space, pace), (_LOOSE * pace.reach) ** 2
+        origin, variance = fix.position, min(fix.variance + loose, pace.reach**2)
         if space.start is not None and window.time[0] == 0:
             # A start that the first readings plainly contradict could be a mirror image.
             late = (pace.speed * log.seconds[log.row[window.reading[0]]]) ** 2
@@ -84,14 +90,26 @@ class Scene:
         blind[: len(window.time)] = self.heard[window.time] < space.dim
         # Once the tag could be anywhere, a longer silence only costs digits.
         endless = ((10 * pace.reach) ** 2 / density) ** (1 / (2 * order - 1))
+        steps = np.minimum(seconds, max(endless, pace.silence))
+        # After a long one the prediction is too wide for a few ranges to get a grip on.
+        found, trust = np.zeros((length, space.dim)), np.zeros(length)
+        rows, firsts = np.unique(window.row, return_index=True)
+        few = self.heard[window.time[rows]] <= space.dim + 1
+        for i in np.argsort(-few.astype(int) * steps[rows], kind="stable")[:_MOST_FIXES]:
+            strayed = density * steps[rows[i]] ** (2 * order - 1) / (2 * order - 1)
+            if few[i] and steps[rows[i]] > pace.silence and strayed > loose:
+                fix = find_fix(log, window.reading[firsts[i]], space, pace)
+                found[rows[i]], trust[rows[i]] = fix.position - origin, strayed / (strayed + loose)
         inputs: tuple = (
             seconds,
-            np.minimum(seconds, max(endless, pace.silence)),
+            steps,
             # While nothing checks it, a velocity carries the tag across the scene at most.
-            ((blind > 0) | (seconds > pace.silence)) * pace.speed / pace.reach,
+            (3 * blind + (seconds > pace.silence)) * pace.speed / pace.reach,
             np.full(length, order == 2),
             np.full(length, float(density)),
             np.broadcast_to(anchors, (length, columns, 3)),
+            found,
+            trust,
         )
         return Recording(origin, prior, ranges, Row(*inputs))
 
@@ -108,7 +126,9 @@ def _move(state: Float[Array, " state"], row: Row) -> Float[Array, " state"]:
     travel = jnp.where(
         lapse > 0, -jnp.expm1(-lapse) / jnp.where(lapse > 0, row.slowing, 1), row.step
     )
-    return jnp.stack([position + travel * velocity, jnp.exp(-lapse) * velocity], axis=1).ravel()
+    position += travel * velocity
+    position += row.trust * (row.found - position)
+    return jnp.stack([position, jnp.exp(-lapse) * velocity], axis=1).ravel()
 
 
 def _move_cov(dim: int, row: Row) -> Float[Array, "state state"]:
@@ -116,7 +136,9 @@ def _move_cov(dim: int, row: Row) -> Float[Array, "state state"]:
     # A slowing tag strays as far as a coasting one would in this shorter time.
     lapse = row.slowing * row.step
     step = row.step / jnp.cbrt(1 + 0.75 * lapse + lapse**2 / 3)
-    return jnp.where(row.coasts, ConstantVelocity(row.density, dim).cov(step), walk)
+    kept = jnp.tile(jnp.stack([jnp.sqrt(1 - row.trust), 1.0]), dim)
+    cov = jnp.where(row.coasts, ConstantVelocity(row.density, dim).cov(step), walk)
+    return kept[:, None] * cov * kept
 
 
 _MOVE_COVS = {2: lambda row: _move_cov(2, row), 3: lambda row: _move_cov(3, row)}

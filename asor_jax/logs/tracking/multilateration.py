@@ -59,7 +59,8 @@ def find_fix(log: RangeLog, first: int, space: Space, pace: Pace) -> Fix:
         pull = weighted @ errors[..., None] - (prior * paths)[..., None]
         paths = paths + np.linalg.solve(information, pull)[..., 0]
 
-    costs = (prior * paths**2).sum(1) / 2
+    # Between places that fit alike, the one nearer the anchors is the likelier.
+    costs = (prior * paths**2).sum(1) / 2 + (paths[:, :dim] ** 2).sum(1) / pace.reach**2
     # A blocked path is too long. Little makes a range too short.
     outlier = np.where(errors > 0, 0.03, 0.003)
     costs -= np.log(np.exp(-((errors / tolerance) ** 2) / 2) + outlier).sum(1)

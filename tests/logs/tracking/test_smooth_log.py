@@ -36,9 +36,9 @@ def errors(track, path):
     return np.linalg.norm(track.table[["x", "y"]].to_numpy() - path[:, :2], axis=1)
 
 
-@pytest.mark.parametrize(("number", "limit"), [(1, 0.40), (2, 0.42), (3, 0.47)])
-def test_indoor_recordings(data_dir, number, limit):
-    assert smooth_log(**range_logs.indoor(number)).rmse <= limit
+def test_indoor_recordings(data_dir):
+    scores = [smooth_log(**range_logs.indoor(number)).rmse for number in (1, 2, 3)]
+    assert np.mean(scores) <= 0.37 and np.less_equal(scores, [0.35, 0.45, 0.40]).all()
 
 
 def test_outdoor_recording(data_dir):
@@ -107,7 +107,8 @@ def test_a_biased_anchor_is_named_unless_the_ranges_are_called_calibrated():
     log["A1"] += 0.3
     bias = smooth_log(log, anchors_at(SQUARE), height=1).anchors["bias"].to_numpy()
     assert bias[1] - bias[[0, 2, 3]].mean() == pytest.approx(0.3, abs=0.05)
-    trusting = smooth_log(log, anchors_at(SQUARE), height=1, calibrated=True)
+    with pytest.warns(LogWarning, match="ranges of '1' were rejected, while the other"):
+        trusting = smooth_log(log, anchors_at(SQUARE), height=1, calibrated=True)
     assert trusting.anchors["bias"].isna().all() and "offset" not in str(trusting)
 
 
