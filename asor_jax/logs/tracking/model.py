@@ -33,7 +33,8 @@ class AdaptiveToRanges(asor.Adaptive):
     first_skew: ClassVar[float] = 0.95
 
     def first_weights(self, innovations: asor.Residuals) -> Float[Array, "choice sensor"]:
-        believed = jnp.maximum(innovations.value, innovations.value / 3)
+        # A long range counts as twice as far off as it is, and a short one as a third.
+        believed = jnp.maximum(2 * innovations.value, innovations.value / 3)
         return super().first_weights(innovations._replace(value=believed))
 
 
