@@ -3,9 +3,11 @@
 Shapes are checked always, values only when they are concrete, so compiled code holds no check.
 """
 
+import functools
 import math
 import numbers
-from collections.abc import Collection
+import weakref
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -18,6 +20,24 @@ from asor_jax.backend.tracing import under_transformation as under_transformatio
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def once(check: Callable[..., None]) -> Callable[..., None]:
+    """Skip a check of the very arguments that have passed it, if nothing in them can change."""
+    passed: dict[tuple, list] = {}
+
+    @functools.wraps(check)
+    def remembering(owner: Any, *others: Any) -> None:
+        parts = [owner, *jax.tree.leaves(others)]
+        key = (jax.tree.structure(others), *map(id, parts))
+        if key in passed:
+            return
+        check(owner, *others)
+        leaves = jax.tree.leaves(parts)
+        if all(isinstance(leaf, jax.Array) for leaf in leaves) and not is_traced(leaves):
+            passed[key] = [weakref.ref(part, lambda _: passed.pop(key, None)) for part in parts]
+
+    return remembering
 
 
 def real_array(name: str, value: Any) -> Shaped[Array | np.ndarray, "..."]:

@@ -18,6 +18,7 @@ from asor_jax.checks import (
     float_array,
     is_traced,
     mask_array,
+    once,
 )
 from asor_jax.noise import Manoeuvres, SensorErrors
 from asor_jax.summary import describe
@@ -115,6 +116,7 @@ class Model(eqx.Module):
         return describe(self.dynamics_cov, self.measurement_var, self.errors, self.manoeuvres)
 
 
+@once
 def check_model(model: Model) -> None:
     """Everything that can be checked without the data. `eqx.tree_at` bypasses the constructor."""
     if not isinstance(model, Model):

@@ -31,17 +31,20 @@ def timed(function: Callable[..., Any], *arguments: Any, budget: float = 2.0) ->
     return Timing(result, min(times[1:]), max(0.0, times[0] - min(times[1:])))
 
 
-def run_parts(description: str | None, parts: Sequence[Callable[[], Iterator[Row]]]) -> None:
-    """Run the parts named on the command line, in float64. Each yields a header and then rows."""
+def run_parts(
+    description: str | None, parts: Sequence[Callable[[], Iterator[Row]]], x64: bool = True
+) -> None:
+    """Run the parts named on the command line. Each yields a header and then rows."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
     names = parser.parse_args().parts or list(by_name)
     if unknown := set(names) - set(by_name):
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", x64)
     device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__} on {device}, {cpu_count()} {platform.machine()} cores, float64")
+    cores, bits = f"{cpu_count()} {platform.machine()} cores", 64 if x64 else 32
+    print(f"JAX {jax.__version__} on {device}, {cores}, float{bits}")
     for name in names:
         faulthandler.dump_traceback_later(TIME_OUT, exit=True)
         print(f"\n{by_name[name].__doc__}\n")

@@ -116,6 +116,45 @@ def states15() -> Iterator[Row]:
     yield from _race(model, runs, others=False)
 
 
+def lorenz96(n: int) -> asor.Model:
+    """With forcing 8 and a Runge-Kutta step of 0.05, from the attractor. Every state is read."""
+
+    def rate(x: jax.Array) -> jax.Array:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+    def step(x: jax.Array) -> jax.Array:
+        slopes = [rate(x)]
+        for ahead in 0.025, 0.025, 0.05:
+            slopes.append(rate(x + ahead * slopes[-1]))
+        return x + 0.05 / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+
+    start = jax.lax.fori_loop(0, 200, lambda _, x: step(x), jnp.full(n, 8.0).at[0].add(0.1))
+    return asor.Model(start, jnp.eye(n), step, 0.01 * jnp.eye(n), lambda x: x, jnp.ones(n))
+
+
+def lorenz() -> Iterator[Row]:
+    """Lorenz-96, 100 rows, 10 % outliers, each in one `jit`: time over dynamax's one pass"""
+    yield "states", "dynamax (ms)", "`Gaussian()`", "default, whole solve", "its sweeps"
+    for n in 20, 40, 100:
+        model = lorenz96(n)
+        y = simulate(jax.random.key(0), model, 100, outlier_rate=0.1).measurements
+        peer = timed(jax.jit(peers.dynamax(model)), y).seconds
+        plain, robust = (
+            timed(jax.jit(asor.smooth), model, y, how) for how in (asor.Gaussian(), None)
+        )
+        ratios = (f"{timing.seconds / peer:.2f}" for timing in (plain, robust))
+        yield n, f"{1e3 * peer:.1f}", *ratios, int(robust.result.iterations)
+
+
+def checks() -> Iterator[Row]:
+    """What a second call outside `jit` adds, on a recording of 20 rows and 8 sensors"""
+    scenario = PaperScenario(8, rows=20)
+    arguments = scenario.model, scenario(jax.random.key(0)).measurements
+    inside, outside = (timed(f, *arguments).seconds for f in (jax.jit(asor.smooth), asor.smooth))
+    yield "`jax.jit(smooth)` (ms)", "`smooth` (ms)", "added (ms)"
+    yield 1e3 * inside, 1e3 * outside, 1e3 * (outside - inside)
+
+
 def indoor() -> Iterator[Row]:
     """The indoor recordings, zeros marked missing, against GTSAM with a Cauchy loss"""
     yield (
@@ -170,4 +209,4 @@ def sweep() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [m50, m200, states15, indoor, sweep])
+    run_parts(__doc__, [m50, m200, states15, lorenz, checks, indoor, sweep])

@@ -5,16 +5,21 @@ JAX lacks something that it needs, and when the environment has ASOR_JAX_SHORTCU
 """
 
 from asor_jax.backend.arctan import arctan2
+from asor_jax.backend.forms import by_entries, factorize, light_scan
 from asor_jax.backend.kernel import fused, fused_vmap
 from asor_jax.backend.meshes import scan
-from asor_jax.backend.products import matmul, sum_rows
+from asor_jax.backend.products import diagonal, matmul, sum_rows
 from asor_jax.backend.programs import streamline
 from asor_jax.backend.settings import own_promotion, program
 
 __all__ = [
     "arctan2",
+    "by_entries",
+    "diagonal",
+    "factorize",
     "fused",
     "fused_vmap",
+    "light_scan",
     "matmul",
     "own_promotion",
     "program",

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
+from asor_jax.backend.forms import by_device
 from asor_jax.backend.settings import own_promotion
-from asor_jax.backend.switch import cpu_shortcuts_on
+from asor_jax.backend.switch import shortcuts_on
 
 
 def _continued_fraction(depth: int) -> tuple[list[float], list[float]]:
@@ -30,7 +31,7 @@ _TOP, _BOTTOM = _continued_fraction(11)
 @jax.custom_jvp
 def arctan2(rise: Float[Array, "*shape"], run: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """What `jnp.arctan2` gives, but that at the origin and at infinity the derivative is 0."""
-    return _by_arithmetic(rise, run) if cpu_shortcuts_on() else jnp.arctan2(rise, run)
+    return by_device(_by_arithmetic if shortcuts_on() else jnp.arctan2, jnp.arctan2, rise, run)
 
 
 @arctan2.defjvp

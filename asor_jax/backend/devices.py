@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,24 +10,58 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-# How many sigma-point values one `vmap` holds. A CPU gains from a few runs at once until they
-# leave its cache, and then only waits for the slowest. An accelerator wants all that fit.
-_CPU_VALUES, _CPU_RUNS = 100_000, 8
-_ACCELERATOR_VALUES = 30_000_000
+from asor_jax.backend.switch import as_on_accelerator
+
+# A CPU takes its runs one by one. A call gets enough of them to outweigh its own cost.
+_CPU_BYTES, _CPU_RUNS = 4_000_000, 8
+# What an accelerator is taken to have free if it will not say.
+_SOME_MEMORY = 4 * 10**9
 
 
-def runs_at_once(values: int, runs: int) -> int:
-    """How many runs of that many values to put in one `vmap`. On a CPU, `runs` plays no part."""
-    if jax.default_backend() == "cpu":
-        size = min(_CPU_RUNS, _CPU_VALUES // values)
-    else:
-        size = min(_ACCELERATOR_VALUES // values, 2 * -(-runs // _device_count()) - 1)
-    return 1 << (max(size, 1).bit_length() - 1)
+class Plan(NamedTuple):
+    platform: str
+    group: int  # the runs that a device is given at a time
+    together: bool  # whether it takes them side by side, as an accelerator does
 
 
-def whole_chunk(runs: int, group: int) -> int:
+def plan_for(arrays: PyTree, bytes_a_run: int, runs: int, kept: int) -> Plan:
+    """For the device that the arrays are on, which also holds `kept` bytes of data and results."""
+    platform = platform_of(arrays)
+    if platform == "cpu" and not as_on_accelerator():
+        size = min(_CPU_RUNS, max(_CPU_BYTES // bytes_a_run, 1))
+        return Plan(platform, 1 << (size.bit_length() - 1), False)
+    stats = jax.local_devices(backend=platform)[0].memory_stats() or {}
+    # What is in use is not subtracted: every host must come to the same plan, at every call.
+    memory = stats.get("bytes_limit", _SOME_MEMORY)
+    share = -(-runs // _device_count(platform))
+    return Plan(platform, runs_that_fit(max(memory - kept, memory // 8), bytes_a_run, share), True)
+
+
+def runs_that_fit(memory: int, bytes_a_run: int, runs: int) -> int:
+    """The size of the fewest equal chunks, rounded up so that similar counts share a program."""
+    most = max(memory // bytes_a_run, 1)
+    size = -(-runs // -(-runs // most))
+    grain = 1 << max(size.bit_length() - 4, 0)
+    return min(size + -size % grain, most)
+
+
+def platform_of(tree: PyTree) -> str:
+    """Where JAX would compute with these: with those that were placed, or on its default device."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.sharding.device_set)).platform  # type: ignore[attr-defined]
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def stays_on_device(tree: PyTree) -> bool:
+    """Whether NumPy could reach these only by a copy from an accelerator."""
+    return as_on_accelerator() or (jax.default_backend() != "cpu" and platform_of(tree) != "cpu")
+
+
+def whole_chunk(runs: int, plan: Plan) -> int:
     """`runs`, rounded up so that every device gets the same number of whole groups, one or more."""
-    step = _device_count() * group
+    step = _device_count(plan.platform) * plan.group
     return step * max(1, -(-runs // step))
 
 
@@ -35,27 +69,29 @@ def cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chunks_at_once() -> int:
+def chunks_at_once(plan: Plan) -> int:
     """One CPU device runs a scan on one core, so the other cores get chunks of their own.
 
     A thread waits for XLA's own pool part of the time, so each core gets two.
     """
-    return 2 * cpu_count() if jax.device_count() == 1 and jax.default_backend() == "cpu" else 1
+    return 1 if plan.together or jax.device_count(plan.platform) > 1 else 2 * cpu_count()
 
 
 def on_every_device(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, platform: str
 ) -> Callable[[PyTree], PyTree]:
     """`chunk -> function(shared, chunk)`, with the chunk's leading axis split over the devices.
 
     They are those of the caller's mesh, if there is one. Every host passes the whole chunk, and
     gets the whole result.
     """
-    mesh = jax.sharding.get_mesh()
-    if mesh.empty and jax.device_count() == 1:
+    mesh, devices = jax.sharding.get_mesh(), jax.devices(platform)
+    if mesh.empty and len(devices) == 1:
+        if platform != jax.default_backend():
+            shared = eqx.filter_shard(shared, jax.sharding.SingleDeviceSharding(devices[0]))
         return lambda chunk: _on_one_device(function, shared, chunk)
     if mesh.empty:
-        mesh = Mesh(np.array(jax.devices()), ("runs",))
+        mesh = Mesh(np.array(devices), ("runs",))
     copies = _place(shared, NamedSharding(mesh, PartitionSpec()))
 
     def call(chunk: PyTree) -> PyTree:
@@ -98,9 +134,9 @@ def _on_one_device(function: Callable, shared: PyTree, chunk: PyTree) -> PyTree:
     return function(shared, chunk)
 
 
-def _device_count() -> int:
+def _device_count(platform: str) -> int:
     mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() if mesh.empty else mesh.size
+    return jax.device_count(platform) if mesh.empty else mesh.size
 
 
 def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
@@ -109,6 +145,8 @@ def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
     def place(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
+        if jax.process_count() == 1:
+            return jax.device_put(leaf, sharding)
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             data = place(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))

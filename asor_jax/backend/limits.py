@@ -1,6 +1,6 @@
-"""The sizes at which XLA's CPU compiler changes its ways. No kernel can call a library."""
+"""The sizes at which XLA changes its ways, or another form gets faster."""
 
-# A sum over this many entries goes to a library.
+# On a CPU, a sum over this many entries goes to a library, which no kernel can call.
 LIBRARY_SUM = 4096
 # So does a product of two matrices with a side this long.
 LIBRARY_SIDE = 8
@@ -8,3 +8,9 @@ LIBRARY_SIDE = 8
 SHORT_SUM = 32
 # Past this many entries, a matrix should meet all its vectors at once and on every core.
 LARGE_MATRIX = 16_384
+# From this side on, LAPACK and plain products beat the kernels on a CPU.
+LAPACK_SIDE = 25
+# On a GPU every trip of a loop launches kernels, so up to this side loops are written out.
+UNROLLED_SIDE = 12
+# And up to this side a filter step is written out entry by entry. Its size grows with the cube.
+ENTRYWISE_SIDE = 6

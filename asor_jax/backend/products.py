@@ -1,11 +1,14 @@
 """Products and sums of small matrices, in the forms that XLA runs fastest."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from asor_jax.backend.forms import by_device
 from asor_jax.backend.kernel import fused_vmap
-from asor_jax.backend.limits import LIBRARY_SUM, SHORT_SUM
+from asor_jax.backend.limits import ENTRYWISE_SIDE, LAPACK_SIDE, LIBRARY_SUM, SHORT_SUM
 from asor_jax.backend.switch import shortcuts_on
 
 
@@ -15,13 +18,24 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     if len(b) <= SHORT_SUM and len(a) * b.size < LIBRARY_SUM:
         return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
-    if b.ndim == 1:
+    if b.ndim == 1 or min(*a.shape, *b.shape) >= LAPACK_SIDE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return fused_vmap(lambda row: jnp.matmul(b.T, row, precision=lax.Precision.HIGHEST))(a)
 
 
 def sum_rows(a: Float[Array, "i j"]) -> Float[Array, " j"]:
     """`a.sum(0)`, likewise."""
+    if 0 < len(a) <= ENTRYWISE_SIDE:  # On a GPU, a sum ends a kernel and additions do not.
+        return by_device(_sum_rows, lambda a: functools.reduce(jnp.add, jnp.unstack(a)), a)
+    return _sum_rows(a)
+
+
+def _sum_rows(a: Float[Array, "i j"]) -> Float[Array, " j"]:
     if a.size < LIBRARY_SUM or not shortcuts_on():
         return a.sum(0)
     return matmul(a.T, jnp.ones(len(a), a.dtype))
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a slice, since `jnp.diagonal` gathers, and its gradient scatters."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -33,7 +33,7 @@ from asor_jax.smoothing.prepare import working_dtype
 from asor_jax.smoothing.trees import choose
 from asor_jax.study.batch import smooth_batch, split_runs
 from asor_jax.study.progress import progress_bar
-from asor_jax.study.spread import group_size, map_runs
+from asor_jax.study.spread import map_runs, plan_runs
 
 _ADAM = optax.adam(0.1, b1=0.8, b2=0.95)
 # What `calibrate` may change of each thing that is fitted.
@@ -169,9 +169,9 @@ class _Objective(eqx.Module):
 
     def __call__(self, free: dict[str, PyTree]) -> Float[Array, ""]:
         shape = self.runs[0].shape
-        group = group_size(shape[1:], len(self.model.initial_mean), shape[0])
+        plan = plan_runs(self.model, shape[1:], shape[0], self.runs)
         fitted = constrain(self.model, self.method, free)
-        return map_runs(self.of_run, fitted, self.runs, group).mean()
+        return map_runs(self.of_run, fitted, self.runs, plan).mean()
 
     def of_run(self, fitted: tuple[Model, Method], run: tuple) -> Float[Array, ""]:
         (model, method), (measurements, inputs, truth, key) = fitted, run

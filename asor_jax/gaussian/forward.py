@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from asor_jax.backend import fused, matmul, scan
+from asor_jax.backend import by_entries, fused, matmul, scan
+from asor_jax.gaussian.entrywise import predict_entrywise
 from asor_jax.gaussian.linalg import condition, diagonal, wrap
 from asor_jax.gaussian.steps import Link, accumulate, predict, to_state
 from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
@@ -28,15 +29,16 @@ class Filtered(NamedTuple):
 
 def forward(system: System, weigh: Weigh, given: PyTree = None, narrow: bool = False) -> Filtered:
     """Filter the recording, drawing new sigma points for every update and every prediction."""
+    n = len(system.prior.mean)
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
         row, given_here = scanned
         innovations = system.compare(predicted, row)
         site = weigh(innovations, row, given_here)
-        z, log_gain = update_by(innovations, row.seen, *site, len(predicted.mean), narrow)
+        z, log_gain = update_by(innovations, row.seen, *site, n, narrow)
         moved = system.move(to_state(predicted, z), row)
         noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
-        next_factor, link = predict(z, moved.slope.T, noise)
+        next_factor, link = by_entries(predict, predict_entrywise, n, z, moved.slope.T, noise)
         return (
             Marginals(wrap(moved.value, system.angular_state), next_factor),
             Filtered(predicted, link, innovations.residual, innovations.spread, log_gain),

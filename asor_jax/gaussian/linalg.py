@@ -1,26 +1,28 @@
-"""Small dense algebra that accepts singular matrices and keeps finite derivatives.
+"""Dense algebra that accepts singular matrices and keeps finite derivatives.
 
-LAPACK's Cholesky fails on a singular matrix, its QR has no derivative there, and inside a scan
-either costs more to call than to run. Each routine here is one loop over columns, so its compile
-time does not depend on the size. Every threshold is relative to its own row, so states may differ
-in scale by any factor.
+Each factorisation is computed by `columns`, `lapack` or `entries`, whichever suits its size and
+device. Its derivative is the closed form here, which leaves out the directions without variance.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from asor_jax.backend import matmul, scan
+from asor_jax.backend import diagonal as diagonal
+from asor_jax.backend import factorize, matmul, own_promotion
+from asor_jax.backend.meshes import vary, varying_axes
+from asor_jax.gaussian import columns, entries, lapack
+from asor_jax.gaussian.entries import on_entries
+
+Square = Float[Array, "n n"]
 
 
 def square(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The covariance that a factor stands for."""
     return matmul(factor, factor.T)
-
-
-def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """As a slice, since `jnp.diagonal` gathers, and its gradient scatters."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -43,99 +45,115 @@ def wrap(
     return value - jnp.where(angular, 2 * jnp.pi * turns, 0)
 
 
-def cholesky(cov: Float[Array, "n n"], *, definite: bool = False) -> Float[Array, "n n"]:
+def squared_distance(error: Float[Array, " n"], cov: Square) -> Float[Array, ""]:
+    """Mahalanobis's. Directions without variance are left out."""
+    return (matmul(invert_lower(cholesky(cov)), error) ** 2).sum()
+
+
+def cholesky(cov: Square, *, definite: bool = False) -> Square:
     """The lower factor of a positive semi-definite matrix; NaN if it is clearly indefinite.
 
     A pivot lost in rounding gives a zero column. With `definite` it is raised to the size of the
     rounding instead, which repairs a matrix that is known to be definite in exact arithmetic.
     """
-    n = len(cov)
-    eps = jnp.finfo(cov.dtype).eps
-
-    def take_column(rest: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, size = column
-        pivot = rest[j, j]
-        if definite:
-            pivot = jnp.maximum(pivot, 4 * eps * size)
-            scale = _inverse_root(pivot, 0.0)
-            entries = jnp.where(_indices(n) == j, pivot, rest[j]) * scale
-        else:
-            scale = _inverse_root(pivot, 4 * eps * jnp.abs(size))
-            entries = rest[j] * scale + jnp.where(pivot < -1e-3 * size, jnp.nan, 0)
-        return rest - entries[:, None] * entries, entries
-
-    _, columns = scan(take_column, (cov + cov.T) / 2, (_indices(n), diagonal(cov)))
-    return jnp.tril(columns.T)
+    return _cholesky(cov, definite)
 
 
 def triangularize(
     factor: Float[Array, "rows k"], n: int
 ) -> tuple[Float[Array, "rows n"], Float[Array, "rows k"]]:
-    """Split factor·factorᵀ into L·Lᵀ + E·Eᵀ, with L's first n rows lower triangular and E's zero.
-
-    This is modified Gram-Schmidt on the first n rows, whose triangular factor is as accurate as
-    Householder's.
-    """
-    floors = (4 * jnp.finfo(factor.dtype).eps) ** 2 * (factor[:n] ** 2).sum(1)
-
-    def project_out(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, floor = row
-        products = matmul(rest, rest[j])
-        scale = _inverse_root(products[j], floor)
-        entries = products * scale
-        return rest - entries[:, None] * (rest[j] * scale), entries
-
-    rest, columns = scan(project_out, factor, (_indices(n), floors))
-    return jnp.tril(columns.T), rest
+    """Split factor·factorᵀ into L·Lᵀ + E·Eᵀ. L's first n rows are lower triangular, E's zero."""
+    return _orthogonalize(factor, n)[:2]
 
 
 def condition(
-    information: Float[Array, "k k"], pull: Float[Array, "k *column"]
-) -> tuple[Float[Array, "k *column"], Float[Array, "k k"]]:
-    """Mean and lower factor of z ~ N(0, I) after a likelihood exp(pull·z − ½ z·information·z).
-
-    Eliminating from the last variable makes the factor of the inverse come out lower triangular.
-    """
-    k = len(pull)
-    identity = jnp.eye(k, dtype=pull.dtype)
-    # No exact pivot is under 1; one under its rounding error says nothing.
-    floors = jnp.maximum(0.5, 4 * jnp.finfo(pull.dtype).eps * diagonal(information))
-
-    def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, floor = row
-        entries = rest[j] * lax.rsqrt(jnp.maximum(rest[j, j], floor))
-        return rest - entries[:k, None] * entries, entries[k:]
-
-    stacked = jnp.concatenate([identity + information, identity, pull.reshape(k, -1)], axis=1)
-    _, rows = scan(eliminate, stacked, (_indices(k), floors), reverse=True)
-    factor = rows[:, :k].T
-    return matmul(factor, rows[:, k:].reshape(pull.shape)), factor
+    information: Square, pull: Float[Array, "n *column"]
+) -> tuple[Float[Array, "n *column"], Square]:
+    """Mean and lower factor of z ~ N(0, I) after a likelihood exp(pull·z − ½ z·information·z)."""
+    return _condition(*vary((information, pull), varying_axes((information, pull))))
 
 
-def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+@jax.custom_jvp
+def invert_lower(factor: Square) -> Square:
     """The inverse of a lower triangular matrix, with a zero row for each zero pivot."""
-    n = len(factor)
-    pivots = diagonal(factor)
-    scales = over(jnp.ones_like(pivots), pivots)
-
-    def substitute(rest: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        j, entries, scale = column
-        row = rest[j] * scale
-        return rest - entries[:, None] * row, row
-
-    return scan(substitute, jnp.eye(n, dtype=factor.dtype), (_indices(n), factor.T, scales))[1]
+    forms = columns.invert_lower, lapack.invert_lower, on_entries(entries.invert_lower)
+    return factorize(*forms, len(factor), factor)
 
 
-def squared_distance(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, ""]:
-    """Mahalanobis's. Directions without variance are left out."""
-    return (matmul(invert_lower(cholesky(cov)), error) ** 2).sum()
+@invert_lower.defjvp
+@own_promotion()
+def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_lower(*primals)
+    return inverse, -matmul(matmul(inverse, jnp.tril(*tangents)), inverse)
 
 
-def _indices(n: int) -> Array:
-    # Unsigned, so that indexing needs no test for a negative index.
-    return jnp.arange(n, dtype=jnp.uint32)
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _cholesky(cov: Square, definite: bool) -> Square:
+    loop, entrywise = (partial(form.cholesky, definite=definite) for form in (columns, entries))
+    return factorize(loop, lapack.cholesky, on_entries(entrywise), len(cov), cov)
 
 
-def _inverse_root(value: Float[Array, ""], floor: Float[Array, ""] | float) -> Float[Array, ""]:
-    usable = value > floor
-    return jnp.where(usable, lax.rsqrt(jnp.where(usable, value, 1)), 0)
+@_cholesky.defjvp
+@own_promotion()
+def _cholesky_jvp(
+    definite: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """With a unit pivot in each zero column, the formula for a definite matrix holds."""
+    lower, (change,) = _cholesky(*primals, definite), tangents
+    unused = diagonal(lower) == 0
+    filled = lower + jnp.eye(len(lower), dtype=lower.dtype) * unused
+    inverse = invert_lower(filled)
+    whitened = matmul(matmul(inverse, (change + change.T) / 2), inverse.T)
+    return lower, jnp.where(unused, 0, matmul(filled, _lower_half(whitened)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _orthogonalize(
+    factor: Float[Array, "rows k"], n: int
+) -> tuple[Float[Array, "rows n"], Float[Array, "rows k"], Float[Array, "n k"]]:
+    """L, E, and the orthonormal rows B with which factor = L·B + E."""
+    forms = partial(columns.orthogonalize, n=n), partial(lapack.orthogonalize, n=n)
+    return factorize(*forms, None, n, factor)
+
+
+@_orthogonalize.defjvp
+@own_promotion()
+def _orthogonalize_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    """B turns within its span, just so that L stays triangular, and tilts out of it."""
+    (lower, rest, basis), (change,) = _orthogonalize(*primals, n), tangents
+    within = matmul(change, basis.T)
+    outside = change - matmul(within, basis)
+    inverse = invert_lower(lower[:n])
+    upper = jnp.triu(matmul(inverse, within[:n]), 1)
+    turn, tilt = upper - upper.T, matmul(inverse, outside[:n])
+    pulled = matmul(rest, tilt.T)
+    return (lower, rest, basis), (
+        jnp.tril(within - matmul(lower, turn) + pulled),
+        outside - matmul(lower, tilt) - matmul(pulled, basis),
+        matmul(turn, basis) + tilt,
+    )
+
+
+@jax.custom_jvp
+def _condition(
+    information: Square, pull: Float[Array, "n *column"]
+) -> tuple[Float[Array, "n *column"], Square]:
+    entrywise = on_entries(entries.condition) if pull.ndim == 1 else None
+    return factorize(columns.condition, lapack.condition, entrywise, len(pull), information, pull)
+
+
+@_condition.defjvp
+@own_promotion()
+def _condition_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    (mean, factor), (change, pull) = _condition(*primals), tangents
+    change = (change + change.T) / 2
+    return (mean, factor), (
+        matmul(factor, matmul(factor.T, pull - matmul(change, mean))),
+        -matmul(factor, _lower_half(matmul(matmul(factor.T, change), factor))),
+    )
+
+
+def _lower_half(matrix: Square) -> Square:
+    """The lower triangular H with H + Hᵀ = matrix."""
+    n = len(matrix)
+    return matrix * (jnp.tri(n, dtype=matrix.dtype) - jnp.eye(n, dtype=matrix.dtype) / 2)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from asor_jax.backend import fused, fused_vmap, matmul, scan, sum_rows
+from asor_jax.backend import by_entries, fused, fused_vmap, matmul, scan, sum_rows
+from asor_jax.gaussian.entrywise import filter_entrywise
 from asor_jax.gaussian.linalg import diagonal, invert_lower, square, wrap
 from asor_jax.gaussian.parallel import forward_parallel
 from asor_jax.gaussian.sigma_points import rounded_factor
@@ -86,6 +87,12 @@ def filter_rows(prior: Marginals, rows: LinearRows, parallel: bool) -> tuple[Mar
     """Each row's prediction, and its link to the next."""
     if parallel:
         return forward_parallel(prior, rows)
+    if prior.mean.ndim > 1:
+        return _scan_rows(prior, rows)
+    return by_entries(_scan_rows, filter_entrywise, len(prior.mean), prior, rows)
+
+
+def _scan_rows(prior: Marginals, rows: LinearRows) -> tuple[Marginals, Link]:
     return fused(lambda: scan(filter_step, prior, rows)[1])
 
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from asor_jax.checks import bounded
+from asor_jax.checks import bounded, once
 
 State = dict[str, Float[Array, "..."]]
 Table = Float[Array, "time sensor"]
@@ -107,6 +107,7 @@ def bounds(method: Method) -> dict[str, tuple[float, float]]:
     return {field.name: field.metadata["bounds"] for field in fields if "bounds" in field.metadata}
 
 
+@once
 def check_hyperparameters(method: Method) -> None:
     for name, (low, high) in bounds(method).items():
         bounded(f"{type(method).__name__}'s {name}", getattr(method, name), low, high)

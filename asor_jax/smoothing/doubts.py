@@ -3,8 +3,10 @@
 import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from asor_jax.checks import is_traced, under_transformation
 from asor_jax.model import Model
@@ -14,6 +16,7 @@ from asor_jax.posterior import Posterior
 _NEARLY_ALL = 0.9
 # Rounding to this share of a standard deviation adds little once, but it builds up over the rows.
 _COARSE = 0.1
+_SPACING = float(np.finfo(np.float32).eps) / _COARSE
 
 
 class DoubtfulResult(RuntimeWarning):
@@ -32,75 +35,74 @@ def diagnose(
         raise TypeError(f"posterior must be what smooth returns, got {type(posterior).__name__}.")
     if is_traced(posterior):
         raise ValueError("diagnose needs values: return the posterior from jit, and call it then.")
-    return _findings(posterior, model, measurements, should_converge=True)
+    variance = model.measurement_var if model and model.initial_mean.ndim == 1 else None
+    posterior, variance = jax.device_get((posterior, variance))
+    readings = None if measurements is None else np.asarray(measurements, float)
+    return _findings(signs_of_doubt(posterior, variance, readings), posterior, should_converge=True)
 
 
-def warn_of_doubts(posterior: Posterior, model: Model, measurements: Any, tol: Any) -> None:
-    if not under_transformation():
-        for finding in _findings(posterior, model, measurements, float(np.asarray(tol)) > 0):
+def warn_of_doubts(signs: Bool[Array, "*run 4"], posterior: Posterior, tol: Any) -> None:
+    if not under_transformation() and (found := np.asarray(signs)).any():
+        for finding in _findings(found, posterior, float(np.asarray(tol)) > 0):
             warnings.warn(finding, DoubtfulResult, stacklevel=3)
 
 
-def mostly_rejected(posterior: Posterior) -> Bool[np.ndarray, "*run"]:
-    chance = np.asarray(posterior.outlier_prob)
-    readings = ((chance != 0) | (np.asarray(posterior.weights) != 0)).sum((-2, -1))
+def signs_of_doubt(posterior: Posterior, variance: Any, measurements: Any) -> Bool[Any, "*run 4"]:
+    """Whether each run is not finite, mostly rejected, too coarse, and not converged.
+
+    It takes NumPy's arrays or JAX's, so that a program can look at its result where that lies.
+    """
+    xp: Any = np if isinstance(posterior.mean, np.ndarray) else jnp
+    if xp is jnp:
+        posterior, variance, measurements = jax.lax.stop_gradient(
+            (posterior, variance, measurements)
+        )
+    variances = xp.where(np.eye(posterior.mean.shape[-1], dtype=bool), posterior.cov, 0).sum(-1)
+    finite = xp.isfinite(posterior.mean + variances).all((-2, -1))
+    coarse = xp.zeros_like(finite)
+    if posterior.mean.dtype == np.float32:
+        coarse = _mostly_lost(posterior.mean, variances).any(-1)
+        if variance is not None and measurements is not None:
+            sensors = _mostly_lost(measurements, variance)
+            # A sensor that is stuck at an absurd value is an outlier, and no fault of the type's.
+            coarse = coarse | (2 * sensors.sum(-1) >= sensors.shape[-1])
+    return xp.stack(
+        [~finite, mostly_rejected(posterior), coarse, finite & ~posterior.converged], -1
+    )
+
+
+def mostly_rejected(posterior: Posterior) -> Bool[Any, "*run"]:
+    chance = posterior.outlier_prob
+    readings = ((chance != 0) | (posterior.weights != 0)).sum((-2, -1))
     return (chance > 0.5).sum((-2, -1)) > _NEARLY_ALL * readings
 
 
+def _mostly_lost(sizes: Any, variances: Any) -> Bool[Any, "*run column"]:
+    """Whether most rows of each column are lost in float32's rounding."""
+    counted = (abs(sizes) < np.inf) & (variances > 0)
+    lost = counted & (_SPACING * abs(sizes) > abs(variances) ** 0.5)
+    return 2 * lost.sum(-2) > counted.sum(-2)
+
+
 def _findings(
-    posterior: Posterior, model: Model | None, measurements: Any, should_converge: bool
+    signs: Bool[np.ndarray, "*run 4"], posterior: Posterior, should_converge: bool
 ) -> list[str]:
-    mean = np.asarray(posterior.mean)
-    variances = np.asarray(posterior.cov).diagonal(0, -2, -1)
-    finite = np.isfinite(mean + variances).all((-2, -1))
-    findings = []
-
-    def find(runs: Any, text: str) -> None:
-        if runs.any():
-            where = f"In {runs.sum()} of {runs.size} runs (the first is {runs.argmax()}), "
-            findings.append(where + text if runs.ndim else text[0].upper() + text[1:])
-
-    find(
-        ~finite,
+    texts = [
         "the result is not finite. Check that f and h are finite within a few standard deviations "
         "of the prior, and narrow initial_cov if they are not.",
-    )
-    find(
-        mostly_rejected(posterior),
         "nearly all readings were rejected as outliers, so the path is little more than the "
         "model's guess. The prior, Q or R is far too narrow, or h does not match the readings' "
         "units: use model = calibrate(model, measurements).",
-    )
-    if mean.dtype == np.float32:
-        find(
-            _too_coarse(mean, variances, model, measurements),
-            "these numbers do not fit in float32: they are so large beside their uncertainty "
-            "that rounding spoils the result. Subtract an origin near the track from readings and "
-            "model, or work in float64 with jax.config.update('jax_enable_x64', True).",
-        )
-    if should_converge:
-        find(
-            finite & ~np.asarray(posterior.converged),
-            f"the smoother did not converge in {np.max(np.asarray(posterior.iterations))} sweeps. "
-            "Go on with start=posterior or raise max_iters. If it still does not, the noise may "
-            "not fit the readings: use model = calibrate(model, measurements).",
-        )
+        "these numbers do not fit in float32: they are so large beside their uncertainty "
+        "that rounding spoils the result. Subtract an origin near the track from readings and "
+        "model, or work in float64 with jax.config.update('jax_enable_x64', True).",
+        f"the smoother did not converge in {np.max(np.asarray(posterior.iterations))} sweeps. "
+        "Go on with start=posterior or raise max_iters. If it still does not, the noise may "
+        "not fit the readings: use model = calibrate(model, measurements).",
+    ]
+    findings = []
+    for index, text in enumerate(texts if should_converge else texts[:-1]):
+        if (runs := signs[..., index]).any():
+            where = f"In {runs.sum()} of {runs.size} runs (the first is {runs.argmax()}), "
+            findings.append(where + text if runs.ndim else text[0].upper() + text[1:])
     return findings
-
-
-def _too_coarse(mean: Any, variances: Any, model: Model | None, measurements: Any) -> Any:
-    """Whether most rows of some state, or most readings of some sensor, are lost in rounding."""
-    spacing = np.finfo(np.float32).eps / _COARSE
-
-    def mostly(sizes: Any, variances: Any) -> Any:
-        with np.errstate(invalid="ignore"):
-            counted = np.isfinite(sizes) & (variances > 0)
-            lost = counted & (spacing * np.abs(sizes) > np.sqrt(variances))
-        return 2 * lost.sum(-2) > counted.sum(-2)
-
-    coarse = mostly(mean, variances).any(-1)
-    if model is not None and measurements is not None and model.initial_mean.ndim == 1:
-        sensors = mostly(np.asarray(measurements, float), np.asarray(model.measurement_var))
-        # A sensor that is stuck at an absurd value is an outlier, and no fault of the type's.
-        coarse = coarse | (2 * sensors.sum(-1) >= sensors.shape[-1])
-    return coarse

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from asor_jax.backend import fused, fused_vmap, matmul, scan
+from asor_jax.backend import fused, fused_vmap, light_scan, matmul
 from asor_jax.gaussian.backward import backward
 from asor_jax.gaussian.forward import forward
 from asor_jax.gaussian.system import Comparison, Marginals, Rows, System
@@ -103,7 +103,7 @@ def _weigh_in(
         running = jnp.maximum(sums[0] + row, 0)
         return (running, jnp.maximum(sums[1], running)), None
 
-    (_, worst_stretch), _ = scan(add_row, (jnp.zeros((), shortfall.dtype),) * 2, shortfall)
+    (_, worst_stretch), _ = light_scan(add_row, (jnp.zeros((), shortfall.dtype),) * 2, shortfall)
     first = search.attempts == 0
     better = first | _stretches_won(score - search.score)
     score, best = jax.vmap(choose)(better, (score, candidate), (search.score, search.best))
@@ -118,5 +118,5 @@ def _stretches_won(gain: Float[Array, " time"]) -> Bool[Array, " time"]:
         return jnp.clip(leads + gains, -_SWITCH_COST, _SWITCH_COST), leads
 
     both_ways = jnp.stack([gain, gain[::-1]], axis=1)
-    _, leads = scan(carry_over, jnp.zeros(2, gain.dtype), both_ways)
+    _, leads = light_scan(carry_over, jnp.zeros(2, gain.dtype), both_ways)
     return leads[:, 0] + gain + leads[::-1, 1] > 0

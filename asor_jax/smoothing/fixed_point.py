@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from asor_jax.backend.meshes import anywhere, axes_of_result, steady, vary
+from asor_jax.backend.queue import while_loop
 from asor_jax.smoothing.implicit import as_fixed_point, as_fixed_point_in_reverse
 from asor_jax.smoothing.trees import choose
 
@@ -35,7 +36,7 @@ def repeat(
     """
     step, start = steady(step, start)
     if not unrolled:
-        return lax.while_loop(unfinished, step, start)
+        return while_loop(unfinished, step, start)
 
     @jax.checkpoint
     def maybe_step(state: State, _: None) -> tuple[State, None]:

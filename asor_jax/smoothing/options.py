@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -17,6 +18,8 @@ from asor_jax.smoothing.prepare import as_rule
 
 DEFAULT_TOL = 0.01
 DEFAULT_MAX_ITERS = 100
+_DEFAULT_METHOD = Adaptive()
+_CHECKED: dict[str, "Options"] = {}
 
 
 class Options(eqx.Module):
@@ -39,7 +42,7 @@ class Options(eqx.Module):
         parallel: bool = False,
         model: Model | None = None,
     ) -> None:
-        joint = isinstance(model, Model) and bool(model.errors or model.manoeuvres)
+        joint = _is_joint(model)
         usual = "posterior" if joint else method.linearize
         self.linearize = usual if linearize is None else linearize
         check_choice("linearize", self.linearize, ("filter", "posterior"))
@@ -57,9 +60,28 @@ class Options(eqx.Module):
         self.max_iters = 1 if no_loop else int(max_iters)
 
 
+def as_options(method: Method, *arguments: Any) -> Options:
+    """`Options(method, *arguments)`, the last being the model. Plain ones are checked only once."""
+    *settings, model = arguments
+    if not all(type(each) in (str, int, float, bool, type(None)) for each in settings):
+        return Options(method, *arguments)
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = repr((settings, method.linearize, method.reweighs, _is_joint(model), x64))
+    if (options := _CHECKED.get(key)) is None:
+        if len(_CHECKED) > 100:
+            _CHECKED.clear()
+        # In NumPy's arrays, which belong to no device and no mesh.
+        options = _CHECKED[key] = jax.tree.map(np.asarray, Options(method, *arguments))
+    return options
+
+
+def _is_joint(model: Model | None) -> bool:
+    return isinstance(model, Model) and bool(model.errors or model.manoeuvres)
+
+
 def as_method(method: Method | None) -> Method:
     if method is None:
-        return Adaptive()
+        return _DEFAULT_METHOD
     if not isinstance(method, Method):
         raise TypeError(f"method must be None or an instance such as ASOR(), got {method!r}.")
     check_hyperparameters(method)

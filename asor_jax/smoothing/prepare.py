@@ -20,6 +20,7 @@ from asor_jax.checks import (
     check_shape,
     is_key,
     is_traced,
+    once,
     real_array,
 )
 from asor_jax.gaussian.linalg import cholesky
@@ -86,6 +87,7 @@ def _check_gaps(variance: Float[Array, "..."], measurements: Shaped[Array, "time
             check_range("measurement_var, wherever there is a reading,", at_readings, 0)
 
 
+@once
 def check_steps(model: Model, inputs: PyTree) -> None:
     """The values of a Q that is a function of the inputs."""
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
 from asor_jax.backend import program
 from asor_jax.checks import check_count, check_key
@@ -15,7 +15,7 @@ from asor_jax.gaussian.system import Scatter, System
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
-from asor_jax.smoothing.doubts import warn_of_doubts
+from asor_jax.smoothing.doubts import signs_of_doubt, warn_of_doubts
 from asor_jax.smoothing.estimate import Estimate, advance, compare, weigh
 from asor_jax.smoothing.options import Options, as_method, cast_method
 from asor_jax.smoothing.prepare import as_recording, build_system
@@ -49,10 +49,10 @@ def sample_paths(
     settings = Options(method, **options, model=model)
     measurements, inputs = as_recording(model, measurements, inputs)
     check_start(start, model, measurements)
-    paths, posterior = _sample(
+    paths, posterior, signs = _sample(
         key, model, measurements, inputs, method, settings, start, int(count)
     )
-    warn_of_doubts(posterior, model, measurements, settings.tol)
+    warn_of_doubts(signs, posterior, settings.tol)
     return paths
 
 
@@ -66,7 +66,7 @@ def _sample(
     options: Options,
     start: Posterior | None,
     count: int,
-) -> tuple[Float[Array, "draw time state"], Posterior]:
+) -> tuple[Float[Array, "draw time state"], Posterior, Bool[Array, " 4"]]:
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
         method = cast_method(method, system.prior.mean.dtype)
@@ -79,7 +79,8 @@ def _sample(
         paths = estimate.path.mean[None] + draw_deviations(key, scatter, count, options.parallel)
         settled = change < options.tol.astype(change.dtype)
         posterior = as_posterior(system, method, estimate, iterations, settled, False)
-        return wrap(paths, system.angular_state), posterior
+        signs = signs_of_doubt(posterior, model.measurement_var, measurements)
+        return wrap(paths, system.angular_state), posterior, signs
 
 
 def _scatter(system: System, estimate: Estimate, options: Options) -> Scatter:

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from asor_jax.backend import program
 from asor_jax.gaussian.sigma_points import Unscented
@@ -13,7 +13,7 @@ from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.damping import damp_path, damp_sites
-from asor_jax.smoothing.doubts import warn_of_doubts
+from asor_jax.smoothing.doubts import signs_of_doubt, warn_of_doubts
 from asor_jax.smoothing.estimate import Estimate, advance, compare, first_estimate, weigh
 from asor_jax.smoothing.fixed_point import Progress, fixed_point
 from asor_jax.smoothing.options import (
@@ -21,6 +21,7 @@ from asor_jax.smoothing.options import (
     DEFAULT_TOL,
     Options,
     as_method,
+    as_options,
     cast_method,
 )
 from asor_jax.smoothing.prepare import as_recording, build_system
@@ -61,11 +62,11 @@ def smooth(
     Outside `jit`, `vmap` and `grad`, a doubtful result gives a warning: see `diagnose`.
     """
     method = as_method(method)
-    options = Options(method, linearize, sigma_points, tol, max_iters, gradient, parallel, model)
+    options = as_options(method, linearize, sigma_points, tol, max_iters, gradient, parallel, model)
     measurements, inputs = as_recording(model, measurements, inputs)
     check_start(start, model, measurements)
-    posterior = solve(model, measurements, inputs, method, options, start)
-    warn_of_doubts(posterior, model, measurements, options.tol)
+    posterior, signs = solve(model, measurements, inputs, method, options, start)
+    warn_of_doubts(signs, posterior, options.tol)
     return posterior
 
 
@@ -77,8 +78,8 @@ def solve(
     method: Method,
     options: Options,
     start: Posterior | None = None,
-) -> Posterior:
-    """`smooth` on checked arguments."""
+) -> tuple[Posterior, Bool[Array, " 4"]]:
+    """`smooth` on checked arguments, and what speaks against its result."""
     # GPUs would otherwise multiply float32 matrices in TF32, those in f and h included.
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
@@ -89,7 +90,8 @@ def solve(
             verdict = weigh(system, method, estimate, compare(system, estimate))
             estimate = estimate._replace(verdict=verdict)
         settled = change < options.tol.astype(change.dtype)
-        return as_posterior(system, method, estimate, iterations, settled, bool(model.errors))
+        posterior = as_posterior(system, method, estimate, iterations, settled, bool(model.errors))
+        return posterior, signs_of_doubt(posterior, model.measurement_var, measurements)
 
 
 def iterate(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from asor_jax.backend.devices import stays_on_device
 from asor_jax.backend.meshes import unsplit
 from asor_jax.checks import check_shape, is_key, is_traced, real_array
 from asor_jax.model import Model, check_model
@@ -17,7 +18,7 @@ from asor_jax.smoothing.options import Options, as_method
 from asor_jax.smoothing.prepare import as_inputs, as_recording, check_steps
 from asor_jax.smoothing.results import check_start
 from asor_jax.smoothing.smoother import solve
-from asor_jax.study.spread import group_size, map_runs
+from asor_jax.study.spread import map_runs, plan_runs
 
 
 def smooth_batch(
@@ -46,11 +47,11 @@ def smooth_batch(
         check_shape("start.converged", start.converged.shape, {"(runs,)": (runs,)})
     shared["start"], each["start"] = None, start
     first = run_of(shared, each, 0)
-    group = group_size(first["measurements"].shape, len(first["model"].initial_mean), runs)
+    plan = plan_runs(first["model"], first["measurements"].shape, runs, (each, shared), whole=True)
     settings = Options(first["method"], **options, model=first["model"])
     check_start(first["start"], first["model"], first["measurements"])
-    posterior = map_runs(_smooth_run, (shared, settings), each, group)
-    warn_of_doubts(posterior, model, measurements, settings.tol)
+    posterior, signs = map_runs(_smooth_run, (shared, settings), each, plan)
+    warn_of_doubts(signs, posterior, settings.tol)
     return posterior
 
 
@@ -86,7 +87,7 @@ def split_runs(
     as_recording(first["model"], first["measurements"], first["inputs"])
     if (many_models or batched_inputs) and not is_traced(whole):
         for index in range(1, len(jax.tree.leaves(each)[0])):
-            run = run_of(shared, each, index)
+            run = run_of(shared, each | {"measurements": None}, index)
             try:
                 check_model(run["model"])
                 check_steps(run["model"], run["inputs"])
@@ -97,14 +98,18 @@ def split_runs(
 
 def run_of(shared: dict[str, Any], each: dict[str, Any], index: int) -> dict[str, Any]:
     def pick(leaf: Any) -> Any:
-        if is_traced(leaf) or is_key(leaf):
+        if is_traced(leaf) or is_key(leaf) or (index == 0 and _stays(leaf)):
             return unsplit(leaf)[index]
         return np.asarray(leaf)[index, ...]
 
     return eqx.combine(shared, jax.tree.map(pick, each))
 
 
-def _smooth_run(common: tuple[dict[str, Any], Options], run: dict[str, Any]) -> Posterior:
+def _stays(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and stays_on_device(leaf)
+
+
+def _smooth_run(common: tuple[dict[str, Any], Options], run: dict[str, Any]) -> tuple:
     run, options = eqx.combine(common[0], run), common[1]
     recording = run["measurements"], run["inputs"]
     return solve(run["model"], *recording, run["method"], options, run["start"])

@@ -23,7 +23,7 @@ from asor_jax.outliers.method import Method
 from asor_jax.smoothing.options import Options, as_method
 from asor_jax.smoothing.prepare import as_recording, working_dtype
 from asor_jax.smoothing.smoother import solve
-from asor_jax.study.spread import group_size, map_runs
+from asor_jax.study.spread import map_runs, plan_runs
 
 
 @own_promotion()
@@ -86,8 +86,8 @@ def posterior_influence(
     shifts = jnp.pad(corruption.reshape(-1, m).astype(dtype), ((1, 0), (0, 0)))
     recording = jnp.asarray(measurements, dtype)
     shared = model, recording, inputs, method, Options(method, **options, model=model), row
-    group = group_size((T, m), len(model.initial_mean), len(shifts))
-    means, covs = map_runs(_marginal, shared, shifts, group)
+    plan = plan_runs(model, (T, m), len(shifts), shared)
+    means, covs = map_runs(_marginal, shared, shifts, plan)
     pair = [(means[1:], covs[1:]), (means[0], covs[0])]
     first, second = pair if direction == "corrupted||clean" else pair[::-1]
     return _divergences(*first, *second, model.angular_state).reshape(corruption.shape[:-1])
@@ -97,7 +97,7 @@ def _marginal(
     shared: tuple, shift: Float[Array, " sensor"]
 ) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
     model, measurements, inputs, method, options, row = shared
-    posterior = solve(model, measurements.at[row].add(shift), inputs, method, options)
+    posterior, _ = solve(model, measurements.at[row].add(shift), inputs, method, options)
     return posterior.mean.at[row].get(mode="fill"), posterior.cov[row]
 
 

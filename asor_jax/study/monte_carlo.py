@@ -18,7 +18,7 @@ from asor_jax.posterior import Posterior
 from asor_jax.smoothing.smoother import smooth
 from asor_jax.study.metrics import rmse
 from asor_jax.study.progress import progress_bar
-from asor_jax.study.spread import group_size, map_runs
+from asor_jax.study.spread import map_runs, plan_runs
 
 Estimator = Method | Callable[[Simulation], Posterior] | None
 Metric = Callable[[Posterior, Simulation], Float[Array, "..."]]
@@ -93,7 +93,8 @@ def monte_carlo(
         metric: `(posterior, simulation) ->` a number or an array. By default the RMSE of the
             states in `scenario.position`, or of all states if there is no such attribute.
         runs: how many.
-        chunk_size: the runs in one call to the devices, rounded up to what they take at once.
+        chunk_size: the runs in one call to the devices. A GPU takes no more than this at once, and
+            by default as many as fit in its memory.
         progress: whether to draw a bar on standard error.
         options: as for `smooth`.
     """
@@ -109,7 +110,7 @@ def monte_carlo(
     sample = eqx.filter_eval_shape(scenario, key) if callable(scenario) else scenario
     if not callable(scenario) or not isinstance(sample, Simulation):
         raise TypeError(f"scenario must be a function key -> Simulation; it gave {type(sample)}.")
-    group = group_size(sample.measurements.shape, sample.states.shape[-1], runs)
+    plan = plan_runs(sample.model, sample.measurements.shape, runs, (key, scenario))
     seed = jax.random.key_data(key), str(jax.random.key_impl(key))
 
     # A method at a time, so that studies which share a method share its compilation.
@@ -121,8 +122,10 @@ def monte_carlo(
             def report(done: int, before: int = index * runs, name: str = name) -> None:
                 update(before + done, name)
 
-            results = map_runs(_score_run, shared, np.arange(runs), group, chunk_size, report)
+            shown = report if progress else None
+            results = map_runs(_score_run, shared, np.arange(runs), plan, chunk_size, shown)
             values[name], converged[name] = map(np.asarray, results)
+            report(runs)
     return Study(values, converged)
 
 

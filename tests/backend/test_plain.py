@@ -118,7 +118,7 @@ def test_the_switch_leaves_plain_jax(monkeypatch):
     assert "= atan2" in str(jax.make_jaxpr(lambda x: arctan2(x, x))(STATE))
 
 
-def test_the_switch_takes_only_0_and_1(monkeypatch):
+def test_the_switch_takes_only_its_three_values(monkeypatch):
     monkeypatch.setenv("ASOR_JAX_SHORTCUTS", "off")
     with pytest.raises(ValueError, match=r"ASOR_JAX_SHORTCUTS must be 0 .* got 'off'"):
         fused(lambda: 1)
@@ -130,7 +130,7 @@ def with_shortcuts():
     jax.clear_caches()  # Or later tests would be handed the plain programs.
 
 
-@pytest.mark.parametrize("without", ["shortcuts", "kernels, as on an accelerator"])
+@pytest.mark.parametrize("without", ["shortcuts", "kernels"])
 def test_the_posterior_is_the_same(with_shortcuts, without, monkeypatch):
     if without == "shortcuts":
         monkeypatch.setenv("ASOR_JAX_SHORTCUTS", "0")

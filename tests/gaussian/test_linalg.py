@@ -1,10 +1,15 @@
+from operator import itemgetter
+
+import chex
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import asor_jax as asor
+from asor_jax.backend.limits import LAPACK_SIDE
 from asor_jax.gaussian import linalg
 
 seeds = st.integers(0, 2**32 - 1)
@@ -61,3 +66,57 @@ def test_the_repair_has_the_right_gradient_at_repeated_eigenvalues():
         return (weights * asor.nearest_positive_definite(matrix + step * direction, 0.1)).sum()
 
     assert_allclose(jax.grad(value)(0.0), (value(1e-6) - value(-1e-6)) / 2e-6, rtol=1e-6)
+
+
+def factorisations(wide):
+    """Everything that the four give for a factor of a covariance, as numbers that are unique."""
+    n = len(wide) // 2
+    cov = wide[:n] @ wide[:n].T
+    lower, rest = linalg.triangularize(wide, n)
+    root = linalg.cholesky(cov)
+    return root, linalg.invert_lower(root), lower, rest, *linalg.condition(cov, wide[:n, 0])
+
+
+def by_numpy(wide):
+    n = len(wide) // 2
+    cov = wide[:n] @ wide[:n].T
+    root, after = np.linalg.cholesky(cov), np.linalg.inv(np.eye(n) + cov)
+    basis = np.linalg.solve(root, wide[:n])
+    lower = wide @ basis.T
+    rest = wide - lower @ basis
+    return root, np.linalg.inv(root), lower, rest, after @ wide[:n, 0], np.linalg.cholesky(after)
+
+
+@pytest.mark.parametrize(("n", "forms"), [(4, "1"), (LAPACK_SIDE, "1"), (3, "gpu"), (7, "gpu")])
+def test_every_form_and_its_derivative_equal_numpy_and_take_singular_matrices(
+    n, forms, monkeypatch
+):
+    monkeypatch.setenv("ASOR_JAX_SHORTCUTS", forms)
+    wide, change = np.random.default_rng(n).standard_normal((2, 2 * n, 3 * n))
+    others = np.arange(2 * n) != 1
+    singular = wide * others[:, None]  # a state that is known exactly
+    both = jax.jit(jax.vmap(lambda *pair: jax.jvp(factorisations, *zip(pair))))
+    found = both(np.stack([wide, singular]), np.stack([change, change * others[:, None]]))
+    (values, slopes), (parts, changes) = (jax.tree.map(itemgetter(i), found) for i in (0, 1))
+
+    ahead, behind = by_numpy(wide + 1e-6 * change), by_numpy(wide - 1e-6 * change)
+    chex.assert_trees_all_close(values, by_numpy(wide), atol=1e-10)
+    differences = tuple((a - b) / 2e-6 for a, b in zip(ahead, behind, strict=True))
+    chex.assert_trees_all_close(slopes, differences, atol=1e-6)
+
+    chex.assert_tree_all_finite((parts, changes))
+    root, _, lower, rest = parts[:4]
+    assert_allclose(root @ root.T, singular[:n] @ singular[:n].T, atol=1e-10)
+    assert_allclose(lower @ lower.T + rest @ rest.T, singular @ singular.T, atol=1e-10)
+    expected = (change * others[:, None]) @ singular.T
+    half = changes[2] @ lower.T + changes[3] @ rest.T
+    assert_allclose(half + half.T, expected + expected.T, atol=1e-9)
+    assert_allclose(changes[0], changes[2][:n], atol=1e-9)
+
+
+def test_a_large_factor_keeps_the_digits_that_its_square_would_lose():
+    rng, n = np.random.default_rng(0), LAPACK_SIDE
+    exact = np.tril(rng.standard_normal((n, n)), -1) / n + np.eye(n)
+    exact[-1, -1] = 1e-7
+    turned = exact @ np.linalg.qr(rng.standard_normal((n, n)))[0]
+    assert_allclose(triangularize(turned, n)[0][-1, -1], 1e-7, rtol=1e-6)

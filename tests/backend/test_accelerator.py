@@ -1,0 +1,90 @@
+"""The forms that a GPU gets, run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import asor_jax as asor
+from asor_jax.backend import devices, forms, queue, switch
+from tests.problems import assert_same, draw, robot, walk
+from tests.study.spread_worker import scenario
+
+
+def test_a_queue_gives_what_vmap_gives_with_few_wasted_steps():
+    executed = []
+
+    def collatz(start, loop):
+        def step(state):
+            jax.debug.callback(executed.append, state[0])
+            return jnp.where(state[0] % 2, 3 * state[0] + 1, state[0] // 2), state[1] + start
+
+        return loop(lambda state: state[0] > 1, step, (start, 0 * jnp.int64(0)))[1] // start
+
+    starts = 2 ** np.random.default_rng(0).integers(3, 8, 256)
+    starts[7] = 27  # takes 111 steps
+    steps = jax.jit(queue.queued_vmap(lambda start: collatz(start, queue.while_loop)))(starts)
+    jax.effects_barrier()
+    assert_array_equal(steps, np.where(starts == 27, 111, np.log2(starts)))
+    assert steps.sum() <= len(executed) <= 1.3 * steps.sum()
+
+
+@given(st.integers(1, 10**11), st.integers(1, 10**7), st.integers(1, 10**6))
+def test_chunks_fit_and_are_few_and_nearly_full(memory, bytes_a_run, runs):
+    size, most = devices.runs_that_fit(memory, bytes_a_run, runs), max(memory // bytes_a_run, 1)
+    chunks = -(-runs // size)
+    assert size <= most and chunks <= -(-runs // most)
+    assert chunks * size <= 1.125 * (runs + chunks)
+
+
+def test_the_form_follows_the_device_that_is_compiled_for(monkeypatch):
+    monkeypatch.setattr(switch, "_has_plugin", lambda: True)
+    chosen = jax.jit(lambda x: forms.by_device(jnp.sin, jnp.cos, x))
+    assert chosen(0.0) == 0
+    for_gpu = jax.export.export(chosen, platforms=["cuda"])(0.0).mlir_module()
+    assert "cosine" in for_gpu and "stablehlo.sine" not in for_gpu
+
+
+def test_the_plan_follows_the_arrays(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    placed = jax.device_put(np.ones(3), jax.devices()[0])
+    assert devices.platform_of([np.ones(3), placed]) == "cpu"
+    assert devices.platform_of([np.ones(3), jnp.ones(3)]) == "gpu"
+
+
+@pytest.fixture(scope="module")
+def results():
+    """Each of them in the CPU's forms and in the GPU's."""
+    y = np.array(draw(scenario, 11).measurements)
+    y[1], y[2, 4:] = np.nan, 1e3 * y[2, 4:]  # The second of these looks lost.
+
+    def loss(R):
+        return (asor.smooth(walk(measurement_var=R), y[0]).mean ** 2).sum()
+
+    def compute():
+        key = jax.random.key(3)
+        return {
+            "smooth": asor.smooth(robot().model, robot().y),
+            "batch": asor.smooth_batch(walk(), jnp.asarray(y)),
+            "study": asor.monte_carlo(key, scenario, {"": None}, runs=19, chunk_size=8).values[""],
+            "gradient": jax.grad(loss)(1.0),
+        }
+
+    plain = compute()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ASOR_JAX_SHORTCUTS", "gpu")
+        jax.clear_caches()
+        accelerated = compute()
+    jax.clear_caches()
+    return plain, accelerated
+
+
+def test_the_results_are_the_same(results):
+    plain, accelerated = results
+    for name in "smooth", "batch":
+        assert_same(accelerated[name], plain[name])
+    for name in "study", "gradient":
+        assert_allclose(accelerated[name], plain[name], rtol=1e-8)
