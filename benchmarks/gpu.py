@@ -19,7 +19,7 @@ import asor_jax as asor
 from asor_jax.backend.devices import runs_that_fit
 from asor_jax.backend.queue import queued_vmap, while_loop, widths
 from asor_jax.models import PaperScenario
-from asor_jax.study.spread import bytes_a_run
+from asor_jax.study.spread import footprint
 
 from . import peers
 from .launches import count_on_h100
@@ -107,7 +107,7 @@ def queue() -> Iterator[Row]:
 def study() -> Iterator[Row]:
     """Modelled: a study of 65,536 runs in 16 GB, with the sweeps that 8,192 need on the CPU"""
     scenario, key = PaperScenario(), jax.random.key(0)
-    chunk = runs_that_fit(MEMORY, bytes_a_run(scenario.model, SHAPE), STUDY)
+    chunk = runs_that_fit(MEMORY, footprint(scenario.model, SHAPE), STUDY)
 
     def score(index: jax.Array) -> jax.Array:
         run = scenario(jax.random.fold_in(key, index))

@@ -1,6 +1,7 @@
 """How many runs a device takes at once, and how they reach every core, device and host."""
 
 import os
+from bisect import bisect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from asor_jax.backend.queue import widths
 from asor_jax.backend.switch import as_on_accelerator
 
 # A CPU takes its runs one by one. A call gets enough of them to outweigh its own cost.
@@ -24,22 +26,30 @@ class Plan(NamedTuple):
     together: bool  # whether it takes them side by side, as an accelerator does
 
 
-def plan_for(arrays: PyTree, bytes_a_run: int, runs: int, kept: int) -> Plan:
+class Footprint(NamedTuple):
+    """A run's bytes of memory."""
+
+    waiting: int
+    working: int  # besides, during its turn in a queue
+
+
+def plan_for(arrays: PyTree, run: Footprint, runs: int, kept: int) -> Plan:
     """For the device that the arrays are on, which also holds `kept` bytes of data and results."""
     platform = platform_of(arrays)
     if platform == "cpu" and not as_on_accelerator():
-        size = min(_CPU_RUNS, max(_CPU_BYTES // bytes_a_run, 1))
+        size = min(_CPU_RUNS, max(_CPU_BYTES // sum(run), 1))
         return Plan(platform, 1 << (size.bit_length() - 1), False)
     stats = jax.local_devices(backend=platform)[0].memory_stats() or {}
     # What is in use is not subtracted: every host must come to the same plan, at every call.
     memory = stats.get("bytes_limit", _SOME_MEMORY)
     share = -(-runs // _device_count(platform))
-    return Plan(platform, runs_that_fit(max(memory - kept, memory // 8), bytes_a_run, share), True)
+    return Plan(platform, runs_that_fit(max(memory - kept, memory // 8), run, share), True)
 
 
-def runs_that_fit(memory: int, bytes_a_run: int, runs: int) -> int:
+def runs_that_fit(memory: int, run: Footprint, runs: int) -> int:
     """The size of the fewest equal chunks, rounded up so that similar counts share a program."""
-    most = max(memory // bytes_a_run, 1)
+    counts = range(1, memory // run.waiting + 1)
+    most = bisect(counts, memory, key=lambda n: n * run.waiting + widths(n)[0] * run.working) or 1
     size = -(-runs // -(-runs // most))
     grain = 1 << max(size.bit_length() - 4, 0)
     return min(size + -size % grain, most)

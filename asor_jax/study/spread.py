@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from asor_jax.backend.devices import (
+    Footprint,
     Plan,
     chunks_at_once,
     free_mesh,
@@ -39,16 +40,16 @@ def plan_runs(
     (rows, m), n = shape, model.initial_mean.shape[-1]
     # The readings, and the results twice: as chunks, and joined.
     kept = whole * runs * rows * (5 * m + 2 * n * (n + 1)) * model.initial_mean.dtype.itemsize
-    return plan_for(arrays, bytes_a_run(model, shape), runs, kept)
+    return plan_for(arrays, footprint(model, shape), runs, kept)
 
 
-def bytes_a_run(model: Model, shape: tuple[int, ...]) -> int:
-    """Of a device's memory, in a queue. The factors come from the compiler's own count."""
+def footprint(model: Model, shape: tuple[int, ...]) -> Footprint:
+    """Fitted to the CUDA compiler's own count, with a fifth to spare."""
     (rows, m), n = shape, model.initial_mean.shape[-1]
     patterns = 0 if model.errors is None else m if m <= EXACT_SENSORS else PATTERNS
-    size = n + 2 * patterns
-    numbers = rows * (m * (11 + size) + 12 * size**2)
-    return numbers * max(model.initial_mean.dtype.itemsize, 4)
+    size, unit = n + 2 * patterns, rows * max(model.initial_mean.dtype.itemsize, 4)
+    tables = 8 if model.errors is None else 14
+    return Footprint(unit * (tables * m + 2 * n**2), unit * (m * (7 + size) + 16 * size**2))
 
 
 def map_runs(

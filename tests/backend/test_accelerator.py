@@ -32,11 +32,15 @@ def test_a_queue_gives_what_vmap_gives_with_few_wasted_steps():
     assert steps.sum() <= len(executed) <= 1.3 * steps.sum()
 
 
-@given(st.integers(1, 10**11), st.integers(1, 10**7), st.integers(1, 10**6))
-def test_chunks_fit_and_are_few_and_nearly_full(memory, bytes_a_run, runs):
-    size, most = devices.runs_that_fit(memory, bytes_a_run, runs), max(memory // bytes_a_run, 1)
+@given(st.integers(1, 10**11), st.integers(1, 10**7), st.integers(1, 10**7), st.integers(1, 10**6))
+def test_chunks_fit_and_are_few_and_nearly_full(memory, waiting, working, runs):
+    def fits(count):
+        return count * waiting + queue.widths(count)[0] * working <= memory
+
+    size = devices.runs_that_fit(memory, devices.Footprint(waiting, working), runs)
     chunks = -(-runs // size)
-    assert size <= most and chunks <= -(-runs // most)
+    assert fits(size) or size == 1
+    assert chunks == 1 or not fits(-(-runs // (chunks - 1)))
     assert chunks * size <= 1.125 * (runs + chunks)
 
 

@@ -34,7 +34,7 @@ def test_the_papers_simulation_from_a_wrong_q_and_r(q, r, limit):
 
 
 def test_biases_and_drifts_are_handled_nearly_as_well_as_if_their_sizes_were_known():
-    error, inside, informed, _ = calibration.biased(runs=8)
+    error, inside, informed, _ = calibration.biased(runs=32)
     assert error <= 1.1 * informed and 0.88 <= inside <= 0.99
 
 
