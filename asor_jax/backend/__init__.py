@@ -8,7 +8,7 @@ from asor_jax.backend.arctan import arctan2
 from asor_jax.backend.forms import by_entries, factorize, light_scan
 from asor_jax.backend.kernel import fused, fused_vmap
 from asor_jax.backend.meshes import scan
-from asor_jax.backend.products import diagonal, matmul, sum_rows
+from asor_jax.backend.products import diagonal, matmul, quadratic_forms, sum_rows
 from asor_jax.backend.programs import streamline
 from asor_jax.backend.settings import own_promotion, program
 
@@ -23,6 +23,7 @@ __all__ = [
     "matmul",
     "own_promotion",
     "program",
+    "quadratic_forms",
     "scan",
     "streamline",
     "sum_rows",

@@ -9,7 +9,7 @@ SHORT_SUM = 32
 # Past this many entries, a matrix should meet all its vectors at once and on every core.
 LARGE_MATRIX = 16_384
 # From this side on, LAPACK and plain products beat the kernels on a CPU.
-LAPACK_SIDE = 25
+LAPACK_SIDE = 17
 # On a GPU every trip of a loop launches kernels, so up to this side loops are written out.
 UNROLLED_SIDE = 12
 # And up to this side a filter step is written out entry by entry. Its size grows with the cube.

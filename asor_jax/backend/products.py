@@ -36,6 +36,18 @@ def _sum_rows(a: Float[Array, "i j"]) -> Float[Array, " j"]:
     return matmul(a.T, jnp.ones(len(a), a.dtype))
 
 
+def quadratic_forms(
+    matrix: Float[Array, "i i"], columns: Float[Array, "i j"]
+) -> Float[Array, " j"]:
+    """xᵀ·matrix·x for each column x, and a symmetric matrix. Written out, it is a single pass."""
+    n = len(matrix)
+    if n > ENTRYWISE_SIDE or not shortcuts_on():
+        return sum_rows(columns * matmul(matrix, columns))
+    x = jnp.unstack(columns)
+    terms = (x[i] * x[j] * ((1 + (i > j)) * matrix[i, j]) for i in range(n) for j in range(i + 1))
+    return functools.reduce(jnp.add, terms)
+
+
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """As a slice, since `jnp.diagonal` gathers, and its gradient scatters."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

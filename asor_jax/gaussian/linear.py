@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from asor_jax.backend import by_entries, fused, fused_vmap, matmul, scan, sum_rows
+from asor_jax.backend import by_entries, fused, fused_vmap, matmul, quadratic_forms, scan, sum_rows
 from asor_jax.gaussian.entrywise import filter_entrywise
 from asor_jax.gaussian.linalg import diagonal, invert_lower, square, wrap
 from asor_jax.gaussian.parallel import forward_parallel
@@ -77,7 +77,7 @@ def refit(
 
     def one_row(residual: Array, slope: Array, to_watched: Array, change: Marginals) -> Fitted:
         mean, factor = (matmul(to_watched, part) for part in change)
-        explained = sum_rows(slope * matmul(square(factor), slope))
+        explained = quadratic_forms(square(factor), slope)
         return Fitted(residual - sum_rows(mean[:, None] * slope), jnp.maximum(explained, 0))
 
     return fused_vmap(one_row)(comparison.residual, comparison.predicted.slope, to_watched, change)

@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from asor_jax.backend import scan
@@ -20,7 +19,7 @@ HOPELESS = 100.0
 def evidence_for_good(distance: Readings, width: Readings | Float[Array, ""] | float) -> Readings:
     """The Gaussian density over that of a Cauchy whose squared scale is `width`."""
     near = jnp.minimum(distance, HOPELESS)
-    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) * lax.rsqrt(width)
+    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) / jnp.sqrt(width)
     return jnp.where(distance < HOPELESS, ratio, 0)
 
 

@@ -4,8 +4,8 @@ import chex
 import numpy as np
 from numpy.testing import assert_allclose
 
-from asor_jax.backend import matmul, sum_rows
-from asor_jax.backend.limits import LIBRARY_SUM, SHORT_SUM
+from asor_jax.backend import matmul, quadratic_forms, sum_rows
+from asor_jax.backend.limits import ENTRYWISE_SIDE, LIBRARY_SUM, SHORT_SUM
 
 RNG = np.random.default_rng(0)
 
@@ -20,6 +20,11 @@ class TestProducts(chex.TestCase):
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_sum_rows(self):
-        for rows in 3, LIBRARY_SUM:
+        for rows in 3, ENTRYWISE_SIDE + 1, LIBRARY_SUM:
             a = RNG.standard_normal((rows, 2))
             assert_allclose(self.variant(sum_rows)(a), a.sum(0), atol=1e-11)
+
+    def test_quadratic_forms(self):
+        for n in ENTRYWISE_SIDE, ENTRYWISE_SIDE + 1:
+            root, x = RNG.standard_normal((2, n, n))
+            assert_allclose(quadratic_forms(root @ root.T, x), ((root.T @ x) ** 2).sum(0))
