@@ -28,8 +28,9 @@ _MOST_SKEW = 30.0
 _MOTION_FAULT = 0.25
 # A skewed drift moves the whole path, so it must show by this many standard errors.
 _SIGNIFICANT = 4.0
-# Under this skewness a drift has no edge to go by. A half-normal's is 1.
-_ONE_SIDED = 0.8
+# Under this skewness a drift has no edge to go by. A half-normal has 1, and shows less than that
+# until there is a wall, since the path takes up a part of it.
+_ONE_SIDED = 0.5
 # Beside a drift the noise keeps this share of its size, so that outliers still have a unit.
 _LEAST_NOISE = 0.05
 # A spell lasts while the path spends this many degrees of freedom: enough to show its size.
