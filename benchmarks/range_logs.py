@@ -187,6 +187,5 @@ def _run_command(
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, [scale, recorded, miscalibrated, simulated]
-    )  # The first, while this process is small.
+    # The memory is measured first, while this process is small.
+    run_parts(__doc__, [scale, recorded, miscalibrated, simulated])

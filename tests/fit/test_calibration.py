@@ -104,3 +104,8 @@ def test_bad_arguments_are_named(arguments, message):
     model, y, _ = level()
     with pytest.raises(ValueError, match=message):
         asor.calibrate(model, **{"measurements": y} | arguments)
+
+
+def test_the_berlin_drive(data_dir):
+    *_, (_, error, inside, _, converged) = calibration.berlin()
+    assert converged == "True" and error < 10 and inside > 0.5
