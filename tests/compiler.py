@@ -7,17 +7,23 @@ import atexit
 import os
 import shutil
 import tempfile
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import jaxlib.version
 
+_UNOPTIMIZED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
+
 # Each option of XLA's: its value in the tests, and its default.
 _OPTIONS = {
-    "xla_backend_optimization_level": (0, 3),
+    "xla_backend_optimization_level": (1, 3),
     "xla_llvm_disable_expensive_passes": (True, False),
 }
 if jaxlib.version.__version__.startswith("0.10."):  # XLA aborts on an option that it has dropped.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
     _OPTIONS["xla_cpu_parallel_codegen_split_count"] = (1, 32)
+    for kind in "alias_scope", "noalias", "invariant_load":
+        _OPTIONS[f"xla_llvm_enable_{kind}_metadata"] = (False, True)
 
 _FLAGS = " ".join(f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items())
 
@@ -30,6 +36,7 @@ def compile_quickly():
     flags = os.environ.get("XLA_FLAGS", "")
     if os.environ.get("ASOR_TEST_OPTIMIZED") != "1" and _FLAGS not in flags:
         os.environ["XLA_FLAGS"] = f"{_FLAGS} {flags}".strip()
+        os.environ[_UNOPTIMIZED] = "1"
     # A program that one process has compiled, the others load. Each run starts with none.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="asor-tests-")
@@ -38,6 +45,19 @@ def compile_quickly():
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
+@contextmanager
+def quick_code():
+    """Code that takes twice as long to compile and a fifth as long to run, in subprocesses too."""
+    import jax
+
+    before = os.environ.get(_UNOPTIMIZED) == "1"
+    jax.config.update(_UNOPTIMIZED.lower(), False)
+    with patch.dict(os.environ, {_UNOPTIMIZED: "0"}):
+        yield
+    jax.config.update(_UNOPTIMIZED.lower(), before)
+
+
 def users_environment():
     """For a subprocess that compiles with XLA's defaults."""
-    return {**os.environ, "XLA_FLAGS": os.environ.get("XLA_FLAGS", "").replace(_FLAGS, "").strip()}
+    flags = os.environ.get("XLA_FLAGS", "").replace(_FLAGS, "").strip()
+    return {**os.environ, "XLA_FLAGS": flags, _UNOPTIMIZED: "0"}

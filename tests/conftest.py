@@ -1,11 +1,12 @@
 import gc
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from tests.compiler import compile_quickly
+from tests.compiler import compile_quickly, quick_code
 
 compile_quickly()
 
@@ -26,6 +27,12 @@ def data_dir():
     if not recordings.available():
         pytest.skip("the public recordings are absent: see docs/paper.md, and set ASOR_DATA")
     return recordings.data_dir()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    with quick_code() if item.get_closest_marker("computes") else nullcontext():
+        return (yield)
 
 
 @pytest.fixture(autouse=True, scope="module")

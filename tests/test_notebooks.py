@@ -8,7 +8,12 @@ from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-SIMULATED, RECORDED = NOTEBOOKS[:3], NOTEBOOKS[3:]
+COMPUTING = {"3-fitting", "5-calibrating"}
+CASES = [
+    pytest.param(path, id=path.stem, marks=pytest.mark.computes if path.stem in COMPUTING else ())
+    for path in NOTEBOOKS
+]
+SIMULATED, RECORDED = CASES[:3], CASES[3:]
 
 
 def kinds_of_output(notebook):
@@ -32,19 +37,19 @@ def execute(path, **variables):
     assert kinds_of_output(client.execute(env=env | variables)) == stored
 
 
-@pytest.mark.parametrize("path", SIMULATED, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SIMULATED)
 def test_notebook_runs(path):
     execute(path)
 
 
-@pytest.mark.parametrize("path", RECORDED, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", RECORDED)
 def test_a_notebook_of_recordings_runs(path, data_dir):
     execute(path, ASOR_DATA=str(data_dir.resolve()))
 
 
 def test_without_the_recordings_it_says_how_to_get_them(tmp_path):
     with pytest.raises(CellExecutionError, match=r"FileNotFoundError.*Download"):
-        execute(RECORDED[0], ASOR_DATA=str(tmp_path))
+        execute(NOTEBOOKS[3], ASOR_DATA=str(tmp_path))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -34,7 +34,9 @@ assert posterior.converged and asor.rmse(posterior, run.states, (0, 2)) < 0.3
     assert len(printed.splitlines()) == 1
 
 
-@pytest.mark.parametrize("page", ["docs/guide.md", "docs/fitting.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/guide.md", pytest.param("docs/fitting.md", marks=pytest.mark.computes)]
+)
 def test_the_examples_in_the_docs_run(page, tmp_path):
     assert run(examples(page), tmp_path)
 

@@ -18,11 +18,13 @@ def columns(report, name, table=0):
     return {m: np.array([row[name] for row in rows if row["method"] == m]) for m in methods}
 
 
+@pytest.mark.computes
 def test_a_wider_prior_loses_more_tracks(data_dir):
     counts, _ = indoor.against_uncertainty(50).tables.values()
     assert counts[0]["SOR"] < counts[-1]["SOR"] <= 50
 
 
+@pytest.mark.computes
 def test_table_1_is_printed_and_reproduces(data_dir, tmp_path, capsys):
     main(["6", "--out", str(tmp_path)])
     printed = capsys.readouterr().out

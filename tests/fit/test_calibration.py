@@ -33,6 +33,7 @@ def test_the_papers_simulation_from_a_wrong_q_and_r(q, r, limit):
     assert ratio <= limit and 0.8 < nees < 1.25
 
 
+@pytest.mark.computes
 def test_biases_and_drifts_are_handled_nearly_as_well_as_if_their_sizes_were_known():
     error, inside, informed, _ = calibration.biased(runs=32)
     assert error <= 1.1 * informed and 0.88 <= inside <= 0.99
@@ -106,6 +107,7 @@ def test_bad_arguments_are_named(arguments, message):
         asor.calibrate(model, **{"measurements": y} | arguments)
 
 
+@pytest.mark.computes
 def test_the_berlin_drive(data_dir):
     *_, (_, error, inside, _, converged) = calibration.berlin()
     assert converged == "True" and error < 10 and inside > 0.5

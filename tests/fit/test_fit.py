@@ -32,6 +32,7 @@ def fresh_error(model, method=None):
     ).mean()
 
 
+@pytest.mark.computes
 def test_fitting_asor_from_a_poor_start_matches_its_defaults():
     runs, poor = yard_runs(8, seed=0), asor.ASOR(a=20.0, A=100.0, B=5.0, c=30.0)
     known = {"truth": runs.states, "states": (0, 2)}

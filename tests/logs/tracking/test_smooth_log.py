@@ -41,6 +41,7 @@ def test_indoor_recordings(data_dir):
     assert np.mean(scores) <= 0.37 and np.less_equal(scores, [0.35, 0.45, 0.40]).all()
 
 
+@pytest.mark.computes
 def test_outdoor_recording(data_dir):
     track = smooth_log(**range_logs.outdoor())
     inside, claimed = range_logs.honesty(track)
