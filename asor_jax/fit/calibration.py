@@ -144,14 +144,21 @@ def _calibrate(
 
             runs, found = lax.map(sweep_one, (recordings, last.runs))
             found = jax.tree.map(lambda each: each.sum(0), found)
-            return _resize(baseline, last._replace(runs=runs), found)
+            new = _resize(baseline, last._replace(runs=runs), found)
+            # The first sweep has no weighed readings to tally, so that R would seem settled.
+            weighed = last.runs.estimate.verdict.site.precision.any()
+            return new._replace(change=jnp.where(weighed, new.change, jnp.inf))
 
         def distance(new: _Round, _: _Round) -> Float[Array, ""]:
             report_progress(bar)
             return new.change
 
         tol = options.tol.astype(dtype)
-        last, _, change = fixed_point(start, step, distance, tol, options.max_iters, False)
+        one, inputs = jax.tree.map(lambda each: each[0], recordings)
+        plain = build_system(model, one, eqx.combine(shared_inputs, inputs), options.rule)
+        last, _, change = fixed_point(
+            start, step, distance, tol, options.max_iters, False, plain.reverse_only()
+        )
         return baseline.sized(last.sizes, final=True), change < tol
 
 
@@ -229,7 +236,10 @@ def _resize(baseline: Baseline, last: _Round, found: Tally) -> _Round:
     precision = jnp.sqrt(jnp.clip(ravel_pytree(freedom)[0] / 2, 1e-12, _MOST_INFORMATION))
     pace = next_pace(last.pace, lax.stop_gradient(wanted * precision)[:, None], 1.5)
     boost = pace.share
-    sizes = unravel(now + jnp.clip(boost * wanted, -_LONGEST_STEP, _LONGEST_STEP))
+    # The derivative's series repeats one step, and a boosted one could overshoot every time.
+    plain = jnp.minimum(boost, 1) * wanted
+    step = plain + lax.stop_gradient(boost * wanted - plain)
+    sizes = unravel(now + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
     sizes = sizes._replace(growth=sizes.growth.clip(0), initial_cov=sizes.initial_cov.clip(0))
 
     longest = jnp.log(last.setting.duration)
@@ -242,5 +252,5 @@ def _resize(baseline: Baseline, last: _Round, found: Tally) -> _Round:
         estimate = runs.estimate._replace(log_factor=runs.estimate.log_factor - mean)
         runs = runs._replace(estimate=estimate)
         sizes = sizes._replace(dynamics_scale=sizes.dynamics_scale + mean)
-    change = (jnp.abs(wanted) * jnp.minimum(boost, 1) * precision).max()
+    change = (jnp.abs(plain) * precision).max()
     return _Round(runs, sizes, last.setting, pace, change)

@@ -27,6 +27,13 @@ def level(seed=0):
     )
 
 
+def surprise(q, r, runs):
+    """Twice the negative log-likelihood of runs of `level`, from a prior of 6,000 ± √1e5."""
+    cov = 1e5 + q * np.minimum.outer(*2 * [np.arange(120)]) + r * np.eye(120)
+    gaps = runs[..., 0].T - 6000
+    return (gaps * np.linalg.solve(cov, gaps)).sum() + len(runs) * np.linalg.slogdet(cov)[1]
+
+
 @pytest.mark.parametrize(("q", "r", "limit"), [(1, 1, 1.02), (100, 0.01, 1.05), (0.01, 100, 1.05)])
 def test_the_papers_simulation_from_a_wrong_q_and_r(q, r, limit):
     ratio, nees = calibration.off_by(q, r, runs=8)
@@ -79,16 +86,29 @@ def test_a_batch_gets_the_greatest_likelihood_and_shows_progress(capsys):
     found = asor.calibrate(model, runs, asor.Gaussian(), learn=learn, tol=1e-3, progress=True)
     assert "calibrate" in capsys.readouterr().err and found.errors is None
 
-    def surprise(logs):
-        steps = np.minimum.outer(*2 * [np.arange(120)])
-        cov, gaps = (
-            1e5 + np.exp(logs[0]) * steps + np.exp(logs[1]) * np.eye(120),
-            runs[..., 0] - 6000,
-        )
-        return (gaps.T * np.linalg.solve(cov, gaps.T)).sum() + 8 * np.linalg.slogdet(cov)[1]
-
-    best = np.exp(minimize(surprise, [8, 10]).x)
+    best = np.exp(minimize(lambda logs: surprise(*np.exp(logs), runs), [8, 10]).x)
     assert_allclose([found.dynamics_cov[0, 0], found.measurement_var[0]], best, rtol=0.02)
+
+
+def test_r_alone_is_the_likeliest_with_a_gradient_under_vmap_through_a_custom_vjp():
+    @jax.custom_vjp
+    def same(x):
+        return x
+
+    same.defvjp(lambda x: (x, None), lambda _, pulled: (pulled,))
+    model, y, _ = level()
+    model = model.replace(
+        dynamics=same, dynamics_cov=[[3600]], initial_mean=[6000], initial_cov=[[1e5]]
+    )
+
+    def noise(scale):
+        options = {"learn": "measurement_scale", "tol": 1e-6}
+        return asor.calibrate(model, scale * y, asor.Gaussian(), **options).measurement_var[0]
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(noise)))(jnp.array([1, 1.001, 0.999]))
+    assert_allclose(slopes[0], (values[1] - values[2]) / 0.002, rtol=0.02)
+    best = np.exp(minimize(lambda logs: surprise(3600, *np.exp(logs), y[None]), [10]).x)
+    assert_allclose(values[0], best, rtol=0.02)
 
 
 @pytest.mark.parametrize(
