@@ -13,8 +13,9 @@ from asor_jax.cli import main
 
 IDS = ["=A1", "$x_$", "north", "7"]
 CORNERS = np.array([[0, 0], [9, 0], [9, 9], [0, 9]])
-STAMPS = 1_732_085_150_570_712_154 + 250_000_001 * np.arange(40)
-PATH = np.column_stack([np.linspace(2, 7, 40), np.full(40, 3)])
+ROWS = 400  # as in the tests of `smooth_log`, whose compiled code then serves
+STAMPS = 1_732_085_150_570_712_154 + 25_000_001 * np.arange(ROWS)
+PATH = np.column_stack([np.linspace(2, 7, ROWS), np.full(ROWS, 3)])
 SMOOTH = ["smooth", "log.csv", "--anchors", "anchors.csv", "--out", "track.csv"]
 
 
@@ -24,7 +25,7 @@ def folder(tmp_path, monkeypatch):
     ranges = np.linalg.norm(PATH[:, None] - CORNERS, axis=2)
     ranges += np.random.default_rng(0).normal(0, 0.03, ranges.shape)
     ranges[5, 2], ranges[9, 0] = 1e308, 0
-    log = {"time": STAMPS.repeat(4), "anchor": IDS * 40, "range": ranges.ravel()}
+    log = {"time": STAMPS.repeat(4), "anchor": IDS * ROWS, "range": ranges.ravel()}
     pd.DataFrame(log).to_csv("log.csv", index=False)
     pd.DataFrame(CORNERS, columns=[*"xy"]).assign(id=IDS).to_csv("anchors.csv", index=False)
     pd.DataFrame(PATH, columns=[*"xy"]).assign(time=STAMPS).to_csv("truth.csv", index=False)
@@ -38,7 +39,7 @@ def test_smooth_writes_everything(folder, capsys):
     assert track["time"].tolist() == STAMPS.tolist()
     rmse = np.sqrt(((track[["x", "y"]] - PATH) ** 2).sum(axis=1).mean())
     assert rmse < 0.05 and f"{rmse:.3f} (horizontal" in out
-    assert "159 used, 1 missing" in out and "north: 2.5%" in out and not err
+    assert "1,599 used, 1 missing" in out and "north: 0.2%" in out and not err
     assert readings.query("outlier_prob > 0.5")["range"].tolist() == [1e308]
     assert (track[["x", "y"]] == track[["x", "y"]].round(5)).all(axis=None)
     assert readings["anchor"][0] == "'=A1"

@@ -45,6 +45,7 @@ def test_fitting_asor_from_a_poor_start_matches_its_defaults():
     assert fitted <= fresh_error(TRUE, asor.ASOR())
 
 
+@pytest.mark.computes
 @pytest.mark.parametrize(("q", "r"), [(10, 0.1), (0.1, 10)])
 def test_without_truth_the_fit_recovers_the_noise(q, r):
     wrong = eqx.tree_at(
