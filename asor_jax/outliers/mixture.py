@@ -19,7 +19,8 @@ HOPELESS = 100.0
 def evidence_for_good(distance: Readings, width: Readings | Float[Array, ""] | float) -> Readings:
     """The Gaussian density over that of a Cauchy whose squared scale is `width`."""
     near = jnp.minimum(distance, HOPELESS)
-    ratio = math.sqrt(math.pi / 2) * jnp.exp(-near / 2) * (width + near) / jnp.sqrt(width)
+    # XLA makes a division by a root into an rsqrt, which in float64 does not vectorise.
+    ratio = jnp.exp(-near / 2) * (width + near) * jnp.sqrt(math.pi / 2 / width)
     return jnp.where(distance < HOPELESS, ratio, 0)
 
 

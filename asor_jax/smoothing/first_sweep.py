@@ -83,7 +83,7 @@ def _assess(skew: float, innovations: Residuals) -> tuple[Float[Array, ""], Floa
     """One row's predictive score, and by how many readings too few agree with the prediction."""
     seen, total = innovations.seen, 1 + innovations.spread
     distance = innovations.value**2 / total
-    density = jnp.exp(-distance / 2) * lax.rsqrt(total)
+    density = jnp.exp(-distance / 2) * jnp.sqrt(1 / total)
     scores = jnp.log(jnp.nan_to_num(density) / _FLOOR + 1 + skew * jnp.sign(innovations.value))
     tallies = jnp.stack([scores, jnp.ones_like(scores), distance < 2.5**2])
     score, count, agreeing = matmul(tallies, seen.astype(scores.dtype))
