@@ -209,7 +209,7 @@ def _report(
         height=space.height,
         motion=next(name for name in MOTIONS if MOTIONS[name] == order),
         motion_noise=density,
-        motion_varies=model.manoeuvres is not None and bool(model.manoeuvres.spread > 1),
+        motion_varies=model.manoeuvres is not None and float(model.manoeuvres.spread) > 1,
         range_noise=float(np.nanmedian(by_anchor["noise"])),
         unsettled=path.unsettled,
         truth=truth,

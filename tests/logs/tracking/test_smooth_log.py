@@ -9,7 +9,9 @@ from asor_jax.logs import LogError, LogWarning, smooth_log
 from benchmarks import range_logs
 from benchmarks.simulated_logs import HEIGHT, MOVERS, RANGE_STD, simulate_log
 
-pytestmark = pytest.mark.filterwarnings("error::asor_jax.logs.LogWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:Error reading persistent compilation cache entry"
+)
 
 SQUARE = np.array([[0, 0, 3], [20, 0, 3], [20, 20, 3], [0, 20, 3]], float)
 SECONDS = np.arange(400) / 5
