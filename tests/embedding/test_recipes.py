@@ -1,4 +1,4 @@
-"""docs/embedding.md. Run it with `pytest -m recipes`, as `.ci/run` does after the other tests."""
+"""docs/embedding.md. Run it with `pytest -m recipes`, as `.ci/run` does."""
 
 import importlib.util
 
