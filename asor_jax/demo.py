@@ -1,5 +1,6 @@
 """One run of the paper's simulation, smoothed by every method."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -34,7 +35,9 @@ class Result(NamedTuple):
 def compare(progress: bool) -> tuple[Float[np.ndarray, "time 2"], dict[str, Result]]:
     """The true path, and each method's result. "Ideal" is told the outliers."""
     names, results = [*METHODS.values(), "Ideal"], {}
-    with progress_bar("methods", len(names), progress) as update:
+    with progress_bar("methods", len(names), progress) as update, warnings.catch_warnings():
+        # The model is right here, and each error shows which baselines lose the track.
+        warnings.simplefilter("ignore", asor.DoubtfulResult)
         update(0, "simulating")
         run = PaperScenario(SENSORS, OUTLIER_RATE)(jax.random.key(0))
         # Nearly all the time goes to compiling, which the cores can share.

@@ -119,13 +119,15 @@ def test_demo_needs_no_extra():
     assert scores["Ideal"] < 1 < 3 < scores["Gaussian"]
 
 
+@pytest.mark.filterwarnings("error::asor_jax.DoubtfulResult")  # ROR is lost.
 def test_demo_draws_and_shows_a_terminal_its_progress(folder, monkeypatch, capsys):
-    monkeypatch.setattr(demo, "METHODS", {"adaptive": "Adaptive", "gaussian": "Gaussian"})
+    methods = {"adaptive": "Adaptive", "ror": "ROR", "gaussian": "Gaussian"}
+    monkeypatch.setattr(demo, "METHODS", methods)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(["demo", "--plot", "demo.svg"]) == 0
     assert "Ideal" in (folder / "demo.svg").read_text()
     out, err = capsys.readouterr()
-    assert "compiling Adaptive" in err and "3/3" in err and "compiling" not in out
+    assert "compiling Adaptive" in err and "4/4" in err and "compiling" not in out
 
 
 def test_the_demo_gives_the_plain_smoother_and_the_default_a_panel_and_a_colour_each():
