@@ -145,15 +145,17 @@ def _promise(
     Under the first verdict the likeliest survives. Under the method's others it is the likeliest of
     those that explain the most readings, as each one counts for a decisive lead. So a lost track
     can be found again.
-    Among those that ignore the row, each is charged what it will cost to narrow it, ½ ln det P, so
-    a burst of outliers does not hand over to a track that has followed the first of them.
+
+    Under all but the first, each is charged what it will cost to narrow it, ½ ln det P. To catch up
+    with a target takes a row for its position and another for its velocity, and without the charge
+    a survivor that has paid for both would always lose to one that has paid for the first alone.
     """
     if not method.reweighs:
         return jnp.zeros_like(misfits)
-    stds = jax.vmap(diagonal)(filtered.factor[:, -1])
-    half_log_det = jnp.log(jnp.where(stds > 0, stds, 1)).sum(1)
+    stds = jax.vmap(jax.vmap(diagonal))(filtered.factor[:, 1:])
+    half_log_det = jnp.log(jnp.where(stds > 0, stds, 1)).sum(2)
     explains = -_DECISIVE * (misfits - misfits.min(0))[:, 1:-1]
-    promise = jnp.column_stack([0 * misfits[:, 0], explains, -half_log_det])
+    promise = jnp.pad(jnp.pad(explains, ((0, 0), (0, 1))) - half_log_det, ((0, 0), (1, 0)))
     return jnp.where(jnp.abs(promise) < -_IMPOSSIBLE, promise, _IMPOSSIBLE)
 
 
