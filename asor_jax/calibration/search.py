@@ -29,9 +29,6 @@ from asor_jax.smoothing.trees import choose
 
 # The weights need a few sweeps to follow a new candidate, before its value means anything.
 _FEWEST_ROUNDS = 3
-# While a pilot's path settles, its errors look like a slow drift that grows with the reading. So
-# the drift's time and the growth stay as they are for this many rounds.
-_WARM_UP = 6
 # The logarithm of a Bayes factor of 1.5. Drifts that hardly show have one of about 0.
 _FAVOURED = 0.4
 # A candidate is given up once its F would trail by this, after so many more rounds like its last.
@@ -125,7 +122,7 @@ def _climb(
     possible = (log_odds > -jnp.inf) & (~one_sided | (log_factor > _FAVOURED))
     if "measurement_scale" in baseline.learned:  # The user's R must be within the limits too.
         possible &= ~candidate.as_given | (objective.setting.floor <= 0).all()
-    warm_up, fewest = candidate.fresh * min(_WARM_UP, limit // 2), min(_FEWEST_ROUNDS, limit)
+    fewest = min(_FEWEST_ROUNDS, limit)
 
     def value_of(last: Round) -> Float[Array, ""]:
         """A value that is still changing may be off by as much."""
@@ -139,15 +136,12 @@ def _climb(
         found_before = candidate.fresh & (distance(*paths, baseline.model.angular_state) < SAME)
         reach = jnp.where(found_before, 0, _GIVE_UP + _ROUNDS_AHEAD * jnp.abs(last.rise))
         hopeful = is_first | (best.value - value_of(last) < reach)
-        moving = (rounds <= warm_up) | ~(_settled(problem, last) | jnp.isnan(last.change))
+        moving = ~(_settled(problem, last) | jnp.isnan(last.change))
         return possible & (rounds < limit) & ((rounds < fewest) | (moving & hopeful))
 
     def step(state: tuple[Round, Array]) -> tuple[Round, Array]:
         report_progress(bar)
-        (last, rounds), free = state, objective.free
-        warm = rounds >= warm_up
-        free = free._replace(drift_time=warm * free.drift_time, growth=warm * free.growth)
-        return next_round(problem, objective._replace(free=free), candidate.parts, last), rounds + 1
+        return next_round(problem, objective, candidate.parts, state[0]), state[1] + 1
 
     state = _restart(objective, candidate, begin), jnp.zeros((), jnp.int32)
     last, rounds = lax.while_loop(unfinished, *steady(step, state))

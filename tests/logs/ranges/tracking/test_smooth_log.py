@@ -16,9 +16,6 @@ pytestmark = [
     ),
 ]
 
-# Where a log has no drift, the rounds still end on a small and slow one (docs/errors.md, Limits).
-SLOW_DRIFT = pytest.mark.xfail(reason="misses its limit by 2 to 10 %", raises=AssertionError)
-
 SQUARE = np.array([[0, 0, 3], [20, 0, 3], [20, 20, 3], [0, 20, 3]], float)
 SECONDS = np.arange(400) / 5
 
@@ -69,7 +66,7 @@ def test_nearly_as_good_as_knowing_the_model(name, rate):
 @pytest.mark.parametrize(
     ("name", "rate", "readings", "seed", "anchors"),
     [
-        pytest.param("stop-and-go", 10, 2000, 7, 4, id="rests", marks=SLOW_DRIFT),
+        pytest.param("stop-and-go", 10, 2000, 7, 4, id="rests"),
         pytest.param("walker", 1, 1000, 2, 4, id="an outlier that bends the path"),
         pytest.param("car", 1, 1000, 9, 6, id="two readings after the last silence"),
     ],
@@ -98,9 +95,7 @@ def test_reports_each_reading_and_honest_deviations():
     assert track.converged and track.rmse is None
 
 
-@pytest.mark.parametrize(
-    ("offset", "gain"), [pytest.param(2.0, 0.0, marks=SLOW_DRIFT), (0.0, 0.07)]
-)
+@pytest.mark.parametrize(("offset", "gain"), [(2.0, 0.0), (0.0, 0.07)])
 def test_an_error_in_all_ranges_is_found_and_costs_little(offset, gain):
     log = wide_log(loop())
     plain = smooth_log(log, anchors_at(SQUARE), height=1)
