@@ -74,7 +74,7 @@ def advance_search(
         fresh = Branches(
             jax.tree.map(lambda x: lax.broadcast(x, (size, count)), last),
             jnp.tile(jnp.log(chain.chance)[level, None], (1, count)),
-            jnp.zeros_like(search.branches.promise),
+            jnp.zeros_like(search.branches.misfits),
             jnp.array(True),
         )
         branches = choose(search.running, search.branches, fresh)

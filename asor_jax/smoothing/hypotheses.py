@@ -66,7 +66,7 @@ class Branches(NamedTuple):
 
     filtered: Marginals
     log_weight: Float[Array, "hypothesis verdict"]
-    promise: Float[Array, "hypothesis verdict"]  # counts in pruning, but is no part of the weight
+    misfits: Float[Array, "hypothesis verdict"]  # how many of the row's readings it misses
     heard: Bool[Array, ""]  # whether the row had a reading
 
 
@@ -134,29 +134,33 @@ def branch(system: System, method: Method, bank: Bank, row: Rows) -> Branches:
     total = bank.log_weight[:, None] + scores
     # The comparison makes a NaN lose too.
     total = jnp.where(total > _IMPOSSIBLE, total, _IMPOSSIBLE)
-    return Branches(filtered, total, _promise(method, filtered, misfits), row.seen.any())
+    return Branches(filtered, total, misfits, row.seen.any())
 
 
 def _promise(
-    method: Method, filtered: Marginals, misfits: Float[Array, "hypothesis verdict"]
-) -> Float[Array, "hypothesis verdict"]:
-    """What keeps the survivors unlike each other, so that later rows have something to decide.
+    branches: Branches, added: Float[Array, "place state"]
+) -> Float[Array, "place hypothesis"]:
+    """What counts in pruning besides the weight, so that the survivors stay unlike each other.
 
     Under the first verdict the likeliest survives. Under the method's others it is the likeliest of
     those that explain the most readings, as each one counts for a decisive lead. So a lost track
     can be found again.
 
-    Under all but the first, each is charged what it will cost to narrow it, ½ ln det P. To catch up
-    with a target takes a row for its position and another for its velocity, and without the charge
-    a survivor that has paid for both would always lose to one that has paid for the first alone.
+    Under all but the first, each is charged what it will cost to narrow it: ½ ln det P, with P no
+    narrower than the next step's noise, whose log standard deviations are `added`. To catch up with
+    a target takes a row for its position and another for its velocity, and without the charge a
+    survivor that has paid for both would always lose to one that has paid for the first alone.
     """
-    if not method.reweighs:
-        return jnp.zeros_like(misfits)
-    stds = jax.vmap(jax.vmap(diagonal))(filtered.factor[:, 1:])
-    half_log_det = jnp.log(jnp.where(stds > 0, stds, 1)).sum(2)
-    explains = -_DECISIVE * (misfits - misfits.min(0))[:, 1:-1]
-    promise = jnp.pad(jnp.pad(explains, ((0, 0), (0, 1))) - half_log_det, ((0, 0), (1, 0)))
-    return jnp.where(jnp.abs(promise) < -_IMPOSSIBLE, promise, _IMPOSSIBLE)
+    count = branches.misfits.shape[1]
+    _, verdict = places(count)
+    stds = jax.vmap(jax.vmap(diagonal))(branches.filtered.factor)
+    widths = jnp.log(jnp.where(stds > 0, stds, 1)).swapaxes(0, 1)[verdict]
+    half_log_det = jnp.maximum(widths, added[:, None]).sum(2)
+    missed = (branches.misfits - branches.misfits.min(0)).T[verdict]
+    ignores = (verdict == count - 1)[:, None]
+    promise = jnp.where(ignores, 0, -_DECISIVE * missed) - half_log_det
+    promise = jnp.where(jnp.abs(promise) < -_IMPOSSIBLE, promise, _IMPOSSIBLE)
+    return jnp.where(verdict[:, None] == 0, 0, promise)
 
 
 def prune(
@@ -169,9 +173,8 @@ def prune(
     total = moves + branches.log_weight.T[verdict]
     # A row without readings decides nothing, so each hypothesis keeps its last verdict.
     unchanged = jnp.where(verdict[:, None] == verdict, 0, _IMPOSSIBLE).astype(dtype)
-    likeliest = first_best(
-        total + jnp.where(branches.heard, branches.promise.T[verdict], unchanged)
-    )
+    added = (chain.levels[level, None] + jnp.log((row.next_noise_factor**2).sum(1))) / 2
+    likeliest = first_best(total + jnp.where(branches.heard, _promise(branches, added), unchanged))
     plain = jnp.stack([_plain_parent(system, branches), jnp.int32(len(level) - 1)])
     parents = jnp.concatenate([likeliest[:-2], plain])
     best = total[np.arange(len(level)), parents]

@@ -56,3 +56,14 @@ def test_smooth_then_follows_the_moves_in_float32_and_under_vmap():
     got = jax.vmap(lambda y: asor.smooth(model, y, inputs=steps))(fixes)
     assert got.mean.dtype == np.float32 and got.converged.all()
     assert np.linalg.norm(got.mean[..., ::2] - truth, axis=2).max() < 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_move_far_between_two_levels_is_caught_up_with(seed):
+    """Only the top level reaches the boat, and two rows must pass before it knows the velocity."""
+    boat = berths(seed)
+    model = boat.guess.replace(
+        dynamics_cov=ConstantVelocity(6e-12).cov(600.0), manoeuvres=asor.Manoeuvres(7.0, 3000.0)
+    )
+    levels = np.asarray(explain(model, boat.fixes, boat.steps).level)
+    assert all(levels[start - 1 : start + 4].max() > 19 for start in DEPARTURES)
