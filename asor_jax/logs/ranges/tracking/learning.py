@@ -39,6 +39,12 @@ class LearnedModel(NamedTuple):
     order: int
     density: float
 
+    @property
+    def lasting_std(self) -> float:
+        """Of a usual range's bias and drift together."""
+        sizes = (getattr(self.model.errors, name, None) for name in ("bias", "drift"))
+        return float(np.sqrt(sum(np.median(size) ** 2 for size in sizes if size is not None)))
+
 
 class _Guess(NamedTuple):
     prior: Float[np.ndarray, "state state"]

@@ -14,6 +14,7 @@ from asor_jax.logs.ranges.reading.range_log import RangeLog
 from asor_jax.logs.ranges.reading.truth import Truth
 from asor_jax.logs.ranges.tracking import findings
 from asor_jax.logs.ranges.tracking.blind import anchors_heard, blind_stretches, widened
+from asor_jax.logs.ranges.tracking.mirror_image import of_mirror_image
 from asor_jax.logs.ranges.tracking.report import report
 from asor_jax.logs.ranges.tracking.scales import Scales, measure_scales
 from asor_jax.logs.ranges.tracking.space import Space
@@ -58,8 +59,10 @@ def track_of(
     position, cov = space.on_its_side(path.position, path.cov)
     rejected = path.outlier_prob > 0.5
     stretches = blind_stretches(log, space, scales, ~rejected)
+    heard, lasting = space.anchors[np.unique(log.anchor)], path.learned.lasting_std
     late = [
         *path.doubts,
+        *of_mirror_image(space, heard, position, cov, lasting),
         *findings.of_rejections(log, anchors, rejected),
         *findings.of_stretches(log, anchors, stretches),
         *findings.of_unsettled(path.unsettled),
