@@ -107,7 +107,7 @@ def queue() -> Iterator[Row]:
 def study() -> Iterator[Row]:
     """Modelled: a study of 65,536 runs in 16 GB, with the sweeps that 8,192 need on the CPU"""
     scenario, key = PaperScenario(), jax.random.key(0)
-    chunk = runs_that_fit(MEMORY, footprint(scenario.model, SHAPE), STUDY)
+    chunk = runs_that_fit(MEMORY, footprint(scenario.model, SHAPE, np.float32), STUDY)
 
     def score(index: jax.Array) -> jax.Array:
         run = scenario(jax.random.fold_in(key, index))

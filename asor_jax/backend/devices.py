@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     platform: str
     group: int  # the runs that a device is given at a time
     together: bool  # whether it takes them side by side, as an accelerator does
+    memory: int = 0  # the bytes that a call may then take on each device
 
 
 class Footprint(NamedTuple):
@@ -43,7 +44,8 @@ def plan_for(arrays: PyTree, run: Footprint, runs: int, kept: int) -> Plan:
     # What is in use is not subtracted: every host must come to the same plan, at every call.
     memory = stats.get("bytes_limit", _SOME_MEMORY)
     share = -(-runs // _device_count(platform))
-    return Plan(platform, runs_that_fit(max(memory - kept, memory // 8), run, share), True)
+    memory = max(memory - kept, memory // 8)
+    return Plan(platform, runs_that_fit(memory, run, share), True, memory)
 
 
 def runs_that_fit(memory: int, run: Footprint, runs: int) -> int:
@@ -83,33 +85,51 @@ def chunks_at_once(plan: Plan) -> int:
     return 1 if plan.together or jax.device_count(plan.platform) > 1 else 2 * cpu_count()
 
 
-def on_every_device(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, platform: str
-) -> Callable[[PyTree], PyTree]:
+class OnEveryDevice:
     """`chunk -> function(shared, chunk)`, with the chunk's leading axis split over the devices.
 
     They are those of the caller's mesh, if there is one. Every host passes the whole chunk, and
     gets the whole result.
     """
-    mesh, devices = jax.sharding.get_mesh(), jax.devices(platform)
-    if mesh.empty and len(devices) == 1:
-        if platform != jax.default_backend():
-            shared = eqx.filter_shard(shared, jax.sharding.SingleDeviceSharding(devices[0]))
-        return lambda chunk: _on_one_device(function, shared, chunk)
-    if mesh.empty:
-        mesh = Mesh(np.array(devices), ("runs",))
-    copies = _place(shared, NamedSharding(mesh, PartitionSpec()))
 
-    def call(chunk: PyTree) -> PyTree:
-        parts = _place(chunk, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
-        results = _on_devices(function, copies, parts, mesh)
-        if jax.process_count() == 1:
+    def __init__(
+        self, function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, platform: str
+    ) -> None:
+        mesh, devices = jax.sharding.get_mesh(), jax.devices(platform)
+        self._function, self._mesh = function, None
+        if mesh.empty and len(devices) == 1:
+            if platform != jax.default_backend():
+                shared = eqx.filter_shard(shared, jax.sharding.SingleDeviceSharding(devices[0]))
+        else:
+            self._mesh = Mesh(np.array(devices), ("runs",)) if mesh.empty else mesh
+            shared = _place(shared, NamedSharding(self._mesh, PartitionSpec()))
+        self._shared = shared
+
+    def __call__(self, chunk: PyTree) -> PyTree:
+        program, arguments = self._program_for(chunk)
+        results = program(*arguments)
+        if self._mesh is None or jax.process_count() == 1:
             return results
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(results, tiled=True)
 
-    return call
+    def memory(self, chunk: PyTree) -> int:
+        """The bytes that the call takes on each device, by the compiler's count; 0 if it has none.
+
+        The call itself then needs no second compilation.
+        """
+        program, arguments = self._program_for(chunk)
+        use = program.lower(*arguments).compile().compiled.memory_analysis()
+        if use is None:
+            return 0
+        return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+
+    def _program_for(self, chunk: PyTree) -> tuple[Any, tuple]:
+        if (mesh := self._mesh) is None:
+            return _on_one_device, (self._function, self._shared, chunk)
+        parts = _place(chunk, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+        return _on_devices, (self._function, self._shared, parts, mesh)
 
 
 def free_mesh() -> AbstractMesh | None:

@@ -57,7 +57,7 @@ def smooth_batch(
         check_shape("start.converged", start.converged.shape, {"(runs,)": (runs,)})
     shared["start"], each["start"] = None, start
     first = run_of(shared, each, 0)
-    plan = plan_runs(first["model"], first["measurements"].shape, runs, (each, shared), whole=True)
+    plan = plan_runs(first["model"], first["measurements"], runs, (each, shared), whole=True)
     settings = Options(first["method"], **options, model=first["model"])
     check_start(first["start"], first["model"], first["measurements"])
     posterior, signs = map_runs(_smooth_run, (shared, settings), each, plan)

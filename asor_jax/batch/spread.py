@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree, Shaped
 
 from asor_jax.backend.devices import (
     Footprint,
+    OnEveryDevice,
     Plan,
     chunks_at_once,
     free_mesh,
     map_devices,
-    on_every_device,
     plan_for,
     whole_chunk,
 )
@@ -30,23 +31,35 @@ from asor_jax.backend.tracing import under_transformation
 from asor_jax.checks import is_key
 from asor_jax.model import Model
 from asor_jax.sensor_errors.many_sensors import EXACT_SENSORS, PATTERNS
+from asor_jax.smoothing.prepare import working_dtype
+
+# A chunk that was too large is cut to this share of what should just fit, to spare a third try.
+_FILL = 0.9
 
 
 def plan_runs(
-    model: Model, shape: tuple[int, ...], runs: int, arrays: PyTree, whole: bool = False
+    model: Model,
+    readings: Shaped[Array, "*run time sensor"],
+    runs: int,
+    arrays: PyTree,
+    whole: bool = False,
 ) -> Plan:
-    """How to run (T, m) recordings, where the arrays are. `whole` if every posterior is kept."""
-    (rows, m), n = shape, model.initial_mean.shape[-1]
+    """How to run recordings like these, where the arrays are. `whole` if all results are kept."""
+    (rows, m), n = readings.shape[-2:], model.initial_mean.shape[-1]
+    dtype = np.dtype(working_dtype(model, readings))
     # The readings, and the results twice: as chunks, and joined.
-    kept = whole * runs * rows * (5 * m + 2 * n * (n + 1)) * model.initial_mean.dtype.itemsize
-    return plan_for(arrays, footprint(model, shape), runs, kept)
+    kept = whole * runs * rows * (5 * m + 2 * n * (n + 1)) * dtype.itemsize
+    return plan_for(arrays, footprint(model, (rows, m), dtype), runs, kept)
 
 
-def footprint(model: Model, shape: tuple[int, ...]) -> Footprint:
-    """Fitted to the CUDA compiler's own count, with a fifth to spare."""
+def footprint(model: Model, shape: tuple[int, int], dtype: DTypeLike) -> Footprint:
+    """A first guess, fitted to the CUDA compiler's count for the paper's simulation.
+
+    It has a fifth to spare. `map_runs` checks it against the program that is to run.
+    """
     (rows, m), n = shape, model.initial_mean.shape[-1]
     patterns = 0 if model.errors is None else m if m <= EXACT_SENSORS else PATTERNS
-    size, unit = n + 2 * patterns, rows * max(model.initial_mean.dtype.itemsize, 4)
+    size, unit = n + 2 * patterns, rows * np.dtype(dtype).itemsize
     tables = 8 if model.errors is None else 14
     return Footprint(unit * (tables * m + 2 * n**2), unit * (m * (7 + size) + 16 * size**2))
 
@@ -70,17 +83,26 @@ def map_runs(
 
     if plan.together and chunk_size:
         plan = plan._replace(group=min(plan.group, chunk_size))
-    size = whole_chunk(min(chunk_size or 0, runs), plan)
-    groups = eqx.Partial(_map_groups, function, group=plan.group, together=plan.together)
-    call = on_every_device(groups, shared, plan.platform)
     # On a CPU, NumPy cuts and joins without compiling. An accelerator keeps its arrays.
     held = _whole if plan.together else _on_host
     each = jax.tree.map(held, each)
 
-    def run_chunk(begin: int) -> PyTree:
+    def chunk_from(begin: int) -> PyTree:
         filled = np.minimum(np.arange(begin, begin + size), runs - 1)
-        results = call(each if size == runs else jax.tree.map(lambda x: x[filled], each))
-        return jax.tree.map(lambda x: held(x)[: runs - begin], results)
+        return each if size == runs else jax.tree.map(lambda x: x[filled], each)
+
+    def run_chunk(begin: int) -> PyTree:
+        return jax.tree.map(lambda x: held(x)[: runs - begin], call(chunk_from(begin)))
+
+    while True:
+        size = whole_chunk(min(chunk_size or 0, runs), plan)
+        groups = eqx.Partial(_map_groups, function, group=plan.group, together=plan.together)
+        call = OnEveryDevice(groups, shared, plan.platform)
+        # A user's h, method or metric may need far more memory than any formula foresaw.
+        needed = call.memory(chunk_from(0)) if plan.together and plan.group > 1 else 0
+        if needed <= plan.memory:
+            break
+        plan = plan._replace(group=max(int(_FILL * plan.group * plan.memory / needed), 1))
 
     chunks: list[PyTree] = []
     for chunk in in_threads(run_chunk, range(0, runs, size), chunks_at_once(plan)):

@@ -190,8 +190,7 @@ class _Objective(eqx.Module):
     options: dict[str, Any]
 
     def __call__(self, free: dict[str, PyTree]) -> Float[Array, ""]:
-        shape = self.runs[0].shape
-        plan = plan_runs(self.model, shape[1:], shape[0], self.runs)
+        plan = plan_runs(self.model, self.runs[0], len(self.runs[0]), self.runs)
         fitted = constrain(self.model, self.method, free)
         return map_runs(self.of_run, fitted, self.runs, plan).mean()
 

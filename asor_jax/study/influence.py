@@ -113,7 +113,7 @@ def posterior_influence(
     shifts = jnp.pad(corruption.reshape(-1, m).astype(dtype), ((1, 0), (0, 0)))
     recording = jnp.asarray(measurements, dtype)
     shared = model, recording, inputs, method, Options(method, **strict(options), model=model), row
-    plan = plan_runs(model, (T, m), len(shifts), shared)
+    plan = plan_runs(model, recording, len(shifts), shared)
     means, covs = map_runs(_marginal, shared, shifts, plan)
     pair = [(means[1:], covs[1:]), (means[0], covs[0])]
     first, second = pair if direction == "corrupted||clean" else pair[::-1]

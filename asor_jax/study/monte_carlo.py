@@ -140,7 +140,7 @@ def monte_carlo(
     sample = eqx.filter_eval_shape(scenario, key) if callable(scenario) else scenario
     if not callable(scenario) or not isinstance(sample, Simulation):
         raise TypeError(f"scenario must be a function key -> Simulation; it gave {type(sample)}.")
-    plan = plan_runs(sample.model, sample.measurements.shape, runs, (key, scenario))
+    plan = plan_runs(sample.model, sample.measurements, runs, (key, scenario))
     seed = jax.random.key_data(key), str(jax.random.key_impl(key))
 
     # A method at a time, so that studies which share a method share its compilation.

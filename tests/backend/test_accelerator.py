@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import asor_jax as asor
 from asor_jax.backend import devices, forms, queue, switch
+from asor_jax.batch import spread
 from tests.batch.spread_worker import scenario
-from tests.problems import assert_same, draw, robot, walk
+from tests.problems import assert_same, cast, draw, robot, walk
 
 
 def test_a_queue_gives_what_vmap_gives_with_few_wasted_steps():
@@ -42,6 +43,32 @@ def test_chunks_fit_and_are_few_and_nearly_full(memory, waiting, working, runs):
     assert fits(size) or size == 1
     assert chunks == 1 or not fits(-(-runs // (chunks - 1)))
     assert chunks * size <= 1.125 * (runs + chunks)
+
+
+def test_chunks_are_sized_in_the_working_precision(monkeypatch):
+    monkeypatch.setenv("ASOR_JAX_SHORTCUTS", "gpu")
+    model = cast(walk(), np.float32)
+    single, double = (
+        spread.plan_runs(model, np.zeros((1000, 3), dtype), 10**7, ()).group
+        for dtype in (np.float32, np.float64)
+    )
+    assert single == pytest.approx(2 * double, rel=0.1)
+
+
+def test_a_chunk_shrinks_until_the_compiled_program_fits(monkeypatch, caplog):
+    def hungry(_, x):
+        table = jnp.sin(x + jnp.arange(200.0 * 200).reshape(200, 200))
+        return (table @ table)[0] @ (table @ table)[1]
+
+    counted, memory, x = [], devices.OnEveryDevice.memory, np.linspace(0, 1, 64)
+    monkeypatch.setattr(
+        devices.OnEveryDevice, "memory", lambda *each: counted.append(memory(*each)) or counted[-1]
+    )
+    with jax.log_compiles():
+        got = spread.map_runs(hungry, None, x, devices.Plan("cpu", 64, True, 10**7))
+    assert counted[0] > 10**7 >= counted[-1] > 10**7 / 2
+    assert caplog.text.count("XLA compilation of jit(_on_one_device)") == len(counted) == 2
+    assert_allclose(got, [hungry(None, each) for each in x], rtol=1e-8, atol=1e-6)
 
 
 def test_the_form_follows_the_device_that_is_compiled_for(monkeypatch):
