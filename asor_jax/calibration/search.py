@@ -146,7 +146,9 @@ def _climb(
     state = _restart(objective, candidate, begin), jnp.zeros((), jnp.int32)
     last, rounds = lax.while_loop(unfinished, *steady(step, state))
     counts = (rounds > 0) & jnp.isfinite(value_of(last))
-    return last, jnp.where(counts, value_of(last), -jnp.inf)
+    # A borrowed score cannot vouch for a fit that is still moving, so that is a rival at best.
+    most = jnp.where(one_sided & ~_settled(problem, last), best.value, jnp.inf)
+    return last, jnp.where(counts, jnp.minimum(value_of(last), most), -jnp.inf)
 
 
 def _settled(problem: Problem, last: Round) -> Bool[Array, ""]:
