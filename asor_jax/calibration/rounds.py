@@ -145,7 +145,7 @@ def _sweep(
     found = tally(system, comparison, residuals, good, site, joint, levels, method.reweighs)
     if damped is not None:
         found = found._replace(damping=damping_evidence(damped, new, comparison))
-    return Run(damp_path(system, last, new), referee), (found, _mean_level(system, new))
+    return Run(damp_path(system, last, new, joint), referee), (found, _mean_level(system, new))
 
 
 def _mean_level(system: System, estimate: Estimate) -> _MeanLevel:

@@ -102,6 +102,7 @@ def joint_sweep(
         log_overlap=constants.log_overlap,
         scatter=Scatter(given.predicted.factor[:, :n], *given.links[1:], shared[:, :n]),
         log_det=log_det,
+        shared_step=given.means[:, :n, 1:] @ c,
     )
     joint, barrier = _count_barrier(lasting, last, joint)
     if _has_every_pattern(model) or (lasting.bias is None and lasting.drift is None):

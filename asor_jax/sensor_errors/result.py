@@ -40,3 +40,4 @@ class Joint(NamedTuple):
     log_overlap: Float[Array, ""]  # from `temper`
     scatter: Scatter
     log_det: LogDetGradient  # for the next sweep
+    shared_step: Float[Array, "time state"]  # how far the change in the constants moved the path

@@ -134,7 +134,7 @@ def iterate(
     def step(last: Estimate) -> Estimate:
         comparison = compare(system, last)
         verdict = damp_sites(last, weigh(system, method, last, comparison))
-        return damp_path(system, last, advance(system, last, comparison, verdict, options)[0])
+        return damp_path(system, last, *advance(system, last, comparison, verdict, options))
 
     def distance(new: Estimate, old: Estimate) -> Float[Array, ""]:
         step = new.path.gaps(old.path, system.angular_state)
