@@ -43,6 +43,8 @@ _OUTLIER_DENSITY = 0.05
 _ROW_RATES, _ROW_CHANCES = (0.03, 0.3, 0.8), (0.8, 0.15, 0.05)
 # A lead in the logarithm of the weight that later rows are not expected to make up.
 _DECISIVE = 300.0
+# The share of a survivor's count of missed readings that it carries on to the next row.
+_REMEMBERED = 0.9
 _IMPOSSIBLE = -1e30
 
 
@@ -59,6 +61,7 @@ class Bank(NamedTuple):
 
     predicted: Marginals
     log_weight: Float[Array, " hypothesis"]
+    misfits: Float[Array, " hypothesis"]  # as in `Branches`
 
 
 class Branches(NamedTuple):
@@ -66,7 +69,7 @@ class Branches(NamedTuple):
 
     filtered: Marginals
     log_weight: Float[Array, "hypothesis verdict"]
-    misfits: Float[Array, "hypothesis verdict"]  # how many of the row's readings it misses
+    misfits: Float[Array, "hypothesis verdict"]  # how many readings it has missed of late
     heard: Bool[Array, ""]  # whether the row had a reading
 
 
@@ -118,7 +121,7 @@ def best_explanation(system: System, method: Method) -> Explanation:
         return parents[survivor], survivor
 
     priors = jax.tree.map(lambda x: lax.broadcast(x, level.shape), system.prior)
-    start = Bank(priors, jnp.log(chain.chance)[level])
+    start = Bank(priors, jnp.log(chain.chance)[level], 0 * chain.levels[level])
     bank, parents = fused(lambda: scan(step, start, (system.rows, chain.kept)))
     _, history = scan(trace, first_best(bank.log_weight), parents, reverse=True)
     return Explanation(chain.levels[level][history], jnp.asarray(verdict, jnp.int32)[history])
@@ -134,7 +137,10 @@ def branch(system: System, method: Method, bank: Bank, row: Rows) -> Branches:
     total = bank.log_weight[:, None] + scores
     # The comparison makes a NaN lose too.
     total = jnp.where(total > _IMPOSSIBLE, total, _IMPOSSIBLE)
-    return Branches(filtered, total, misfits, row.seen.any())
+    heard = row.seen.any()
+    # With manoeuvres a wide survivor is cheap, and would hold its place by accepting outliers.
+    earlier = ~system.manoeuvring * jnp.where(heard, _REMEMBERED * bank.misfits, bank.misfits)
+    return Branches(filtered, total, earlier[:, None] + misfits, heard)
 
 
 def _promise(
@@ -144,7 +150,7 @@ def _promise(
 
     Under the first verdict the likeliest survives. Under the method's others it is the likeliest of
     those that explain the most readings, as each one counts for a decisive lead. So a lost track
-    can be found again.
+    can be found again. The count fades over a few rows, as the next rows may not tell the two apart.
 
     Under all but the first, each is charged what it will cost to narrow it: ½ ln det P, with P no
     narrower than the next step's noise, whose log standard deviations are `added`. To catch up with
@@ -187,7 +193,7 @@ def prune(
 
     chosen = jax.tree.map(lambda table: table[parents, verdict], branches.filtered)
     predicted = fused_vmap(predict)(chosen, chain.levels[level])
-    return Bank(predicted, best - best.max()), parents
+    return Bank(predicted, best - best.max(), branches.misfits[parents, verdict]), parents
 
 
 def _plain_parent(system: System, branches: Branches) -> Int[Array, ""]:
