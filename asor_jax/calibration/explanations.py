@@ -24,12 +24,12 @@ def conclude(
     objective: Objective, best: Round, outcomes: Outcome
 ) -> tuple[Sizes, Parts, Calibration]:
     """The best explanation, and the record of its rivals. Each has the probability exp(F)."""
-    baseline, value, fresh = objective.baseline, outcomes.value, outcomes.candidate.fresh
+    baseline, value, whole = objective.baseline, outcomes.value, outcomes.candidate.whole
     paths, angular = outcomes.paths, baseline.model.angular_state
     distances = lax.map(lambda one: distance(one, paths, angular), paths)
     order = jnp.argsort(-value, stable=True)
     rank = jnp.argsort(order)
-    repeated = (fresh & fresh[:, None] & (distances < SAME) & (rank < rank[:, None])).any(1)
+    repeated = (whole & whole[:, None] & (distances < SAME) & (rank < rank[:, None])).any(1)
     odds = jnp.where(repeated | (value == -jnp.inf), 0, jnp.exp(value - value.max()))
     # With too few starts, the best fills the places that are left.
     kept = jnp.append(order[0], jnp.argsort(-odds.at[order[0]].set(-1), stable=True))

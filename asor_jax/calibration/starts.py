@@ -16,9 +16,10 @@ class Candidate(NamedTuple):
     log_odds: Float[Array, "*start"]  # before the recording, against the first candidate
     skew: Float[Array, "*start"]
     large_gain: Bool[Array, "*start"]
-    # Whether it starts from a pilot of its own, and not from where the best so far ended. All
-    # that do are the same model, and may find different maxima of it.
-    fresh: Bool[Array, "*start"]
+    # Whether it has all that is to be learned. Those that do are one model, and may find the same
+    # maximum of it or different ones.
+    whole: Bool[Array, "*start"]
+    fresh: Bool[Array, "*start"]  # whether it starts from a pilot, and not from the best so far
     side: Float[Array, "*start"]  # the sign of the offsets that this pilot assumes
     as_given: Bool[Array, "*start"]  # whether it is the user's model, with nothing learned
 
@@ -30,6 +31,7 @@ def count_starts(learned: frozenset[str]) -> int:
         + 2 * ("offset" in learned)
         + len(learned & {"offset", "gain", "drift_skew"})
         + ("gain" in learned)
+        + bool(learned & {"offset", "gain"})
     )
 
 
@@ -43,25 +45,30 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
     # What the user has given a size is there for sure.
     doubtful = {name for name in learned if not baseline.was_given(name)}
     skew, yes, no = baseline.zeros().drift_skew, jnp.array(True), jnp.array(False)
-    full = Candidate(Parts(*5 * [zero + 1]), free, zero, skew, no, yes, zero, no)
+    full = Candidate(Parts(*5 * [zero + 1]), free, zero, skew, no, yes, yes, zero, no)
 
     def without(names: set[str], odds: Array) -> Candidate:
         names = names & doubtful & set(Parts._fields)
         held = free._replace(**{name: 0 * getattr(free, name) for name in names})
         parts = full.parts._replace(**dict.fromkeys(names, zero))
-        return full._replace(parts=parts, free=held, log_odds=jnp.log(odds), fresh=no)
+        return full._replace(parts=parts, free=held, log_odds=jnp.log(odds), whole=no, fresh=no)
 
     found = [full]
     if "offset" in learned:
         found += [full._replace(side=zero + side) for side in (1, -1)]
+    if doubtful & {"offset", "gain"}:
+        # A climb that goes on from another gains by its further sweeps, whatever its model. So the
+        # whole model gets them too, or a simpler and surer one would win by them alone.
+        found.append(full._replace(fresh=no))
+    # This one borrows the score of the best so far, which must therefore be the whole model.
+    if "drift_skew" in doubtful and baseline.errors.drift is not None:
+        found.append(without(set(), priors.odds_one_sided)._replace(skew=priors.skew))
     if doubtful & {"offset", "gain"}:
         found.append(without({"offset", "gain"}, priors.odds_unbiased))
     if "gain" in doubtful:
         # One number says too little of its own size to climb there from the usual one.
         large = without({"gain"}, priors.odds_large_gain)
         found.append(large._replace(parts=full.parts, large_gain=yes))
-    if "drift_skew" in doubtful and baseline.errors.drift is not None:
-        found.append(without(set(), priors.odds_one_sided)._replace(skew=priors.skew))
     guess = without(doubtful, priors.odds_guess)
     found.append(guess._replace(free=jax.tree.map(jnp.zeros_like, free), as_given=yes))
     return jax.tree.map(lambda *each: jnp.stack(each), *found)

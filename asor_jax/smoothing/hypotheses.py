@@ -150,7 +150,7 @@ def _promise(
 
     Under the first verdict the likeliest survives. Under the method's others it is the likeliest of
     those that explain the most readings, as each one counts for a decisive lead. So a lost track
-    can be found again. The count fades over a few rows, as the next rows may not tell the two apart.
+    can be found again. The count fades slowly, as the next rows may not tell the two tracks apart.
 
     Under all but the first, each is charged what it will cost to narrow it: ½ ln det P, with P no
     narrower than the next step's noise, whose log standard deviations are `added`. To catch up with

@@ -40,7 +40,7 @@ def test_recordings_with_their_zeros_left_in(number):
 
 @pytest.mark.parametrize("kind", hard_cases.CORRUPTIONS)
 def test_no_other_method_is_much_better_with_four_sensors(kind):
-    errors = accuracy.compare_methods(hard_cases.yard(4), kind, runs=24)
+    errors = accuracy.compare_methods(hard_cases.yard(4), kind, runs=50)
     assert errors.pop("Adaptive") <= 1.05 * min(errors.values())
 
 

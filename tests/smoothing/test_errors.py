@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import asor_jax as asor
@@ -176,3 +177,20 @@ def test_bad_sizes_are_named(arguments, message):
     problem = robot()
     with pytest.raises(ValueError, match=message):
         asor.smooth(problem.model.replace(errors=asor.SensorErrors(**arguments)), problem.y)
+
+
+@pytest.mark.computes
+def test_a_far_path_settles_though_its_noise_is_much_finer_than_its_drift():
+    anchors, times = np.array([[0, 1], [2, 1], [2, -1], [0, -1.0]]), np.arange(2000) / 40
+    path = np.column_stack([30 + 10 * np.sin(times / 8), 5 * np.sin(times / 3)])
+    model = tracking_model(
+        ConstantVelocity(0.02), Range(anchors, 0.006**2), [30, 1.2, 0, 1.6], np.eye(4), dt=1 / 40
+    ).replace(errors=asor.SensorErrors(bias=0.026, drift=0.04, drift_time=1.8))
+    kept, in_turn = np.exp(-1 / 40 / 1.8), np.arange(2000)[:, None] % 4 == np.arange(4)
+    for seed in range(12, 16):
+        rng = np.random.default_rng(seed)
+        shocks = 0.04 * np.sqrt(1 - kept**2) * rng.normal(size=in_turn.shape)
+        errors = lfilter([1], [1, -kept], shocks, axis=0) + rng.normal(0, 0.026, 4)
+        errors += 0.006 * rng.standard_t(3, in_turn.shape)
+        ranges = np.linalg.norm(path[:, None] - anchors, axis=2) + errors
+        assert asor.smooth(model, np.where(in_turn, ranges, np.nan), tol=0.05).iterations <= 10
