@@ -15,9 +15,7 @@ from asor_jax.checks import under_transformation
 
 
 @contextmanager
-def progress_bar(
-    label: str, total: int, shown: bool, **style: Any
-) -> Iterator[Callable[..., None]]:
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[..., None]]:
     """Yields `update(done, note="")`. Into a file it draws at most every five seconds."""
     if not shown:
         yield lambda done, note="": None
@@ -26,7 +24,7 @@ def progress_bar(
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     pause = 0.1 if watched else 5
-    with tqdm(desc=label, total=total, mininterval=pause, miniters=0, **style, **_size()) as bar:
+    with tqdm(desc=label, total=total, mininterval=pause, miniters=0, **_size()) as bar:
 
         def update(done: int, note: str = "") -> None:
             # A new stage is drawn at once, since a long silence may follow it.

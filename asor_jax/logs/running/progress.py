@@ -1,27 +1,22 @@
-"""A job's progress bar, which counts the pieces of work as they finish."""
+"""A job's progress bar, on standard error."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
-
-from asor_jax.batch import progress
+from typing import Any, NamedTuple
 
 
-@dataclass
-class Bar:
-    _update: Callable[[int, str], None]
-    _done: int = 0
-
-    def advance(self, count: int) -> None:
-        self._done += count
-        self.note("")
-
-    def note(self, text: str) -> None:
-        self._update(self._done, text)
+class Bar(NamedTuple):
+    advance: Callable[[int], object]
+    note: Callable[[str], object]
 
 
 @contextmanager
 def progress_bar(total: int, shown: bool, **style: Any) -> Iterator[Bar]:
-    with progress.progress_bar("smoothing", total, shown, **style) as update:
-        yield Bar(update)
+    if not shown:
+        yield Bar(lambda _: None, lambda _: None)
+        return
+    from tqdm.auto import tqdm  # In a notebook this import looks for ipywidgets, and may warn.
+
+    with tqdm(desc="smoothing", total=total, file=sys.stderr, **style) as bar:
+        yield Bar(bar.update, bar.set_postfix_str)

@@ -66,8 +66,8 @@ def _fit(
     ranges: Float[np.ndarray, "time heard"],
     anchors: Float[np.ndarray, "heard 3"],
 ) -> tuple[Float[np.ndarray, "time axis"], Float[np.ndarray, " time"]]:
-    """A few Gauss-Newton steps toward these ranges, and the largest residual then."""
+    """A few Gauss-Newton steps toward these ranges, and the length of the residual then."""
     for _ in range(5):
         predicted, slopes = _ranges(position, anchors)
         position = position + (np.linalg.pinv(slopes) @ (ranges - predicted)[..., None])[..., 0]
-    return position, np.abs(ranges - _ranges(position, anchors)[0]).max(axis=1)
+    return position, np.linalg.norm(ranges - _ranges(position, anchors)[0], axis=1)
