@@ -12,6 +12,7 @@ from asor_jax.logs.problems import column_flag, warn
 
 _MANY = 1 / 3  # Of a track's fixes, more than any working receiver gets wrong.
 _RUN = 8  # Rejected fixes on end. With a tenth of all rejected, chance gives one in 10⁸.
+_STRAIGHT = 0.8  # A way is straight if its ends are this share of its length apart.
 _APART = 5.0  # A column parts vehicles if a step within its groups is this many times shorter.
 _SAMPLE = 20_000  # The rows on which that is tried.
 
@@ -29,7 +30,7 @@ def warn_of_doubts(fixes: Fixes, paths: TrackEstimates) -> None:
     runs = {
         track: run
         for track, rows in enumerate(judged)
-        if 0 < shares[track] <= _MANY and len(run := _longest_run(fixes, rows, rejected)) >= _RUN
+        if 0 < shares[track] <= _MANY and len(run := _doubtful_run(fixes, rows, rejected))
     }
     if runs:
         tracks = sorted(runs, key=lambda track: -len(runs[track]))
@@ -76,10 +77,30 @@ def _named(fixes: Fixes, tracks: Int[np.ndarray, " track"] | list[int]) -> str:
     return fixes.name(tracks[0]) + (f" (likewise in {others:,} more)" if others else "")
 
 
-def _longest_run(
+def _doubtful_run(
     fixes: Fixes, rows: Int[np.ndarray, " row"], rejected: Bool[np.ndarray, " all"]
 ) -> Int[np.ndarray, " run"]:
-    """Without repeats, since a receiver that is stuck says nothing of a move."""
+    """The longest run of rejected fixes that may have been a move; no rows if there is none.
+
+    Repeats are left out, since a receiver that is stuck says nothing of a move. At either end of a
+    track a short run is enough if it leads away, as no fix beyond it shows that the vehicle stayed.
+    """
     rows = rows[fresh(fixes.places[rows])]
     spans = np.flatnonzero(np.diff(np.pad(rejected[rows], 1))).reshape(-1, 2)
-    return rows[slice(*spans[np.diff(spans).argmax()])] if len(spans) else rows[:0]
+    runs = [
+        rows[begin:end]
+        for begin, end in spans
+        if end - begin >= _RUN
+        or (begin == 0 and _leads_away(fixes, rows[end::-1]))
+        or (end == len(rows) and _leads_away(fixes, rows[begin - 1 :]))
+    ]
+    return max(runs, key=len, default=rows[:0])
+
+
+def _leads_away(fixes: Fixes, rows: Int[np.ndarray, " way"]) -> bool:
+    """Whether the fixes go straight away from the first, to over twice as far as the second."""
+    if len(rows) < 3:
+        return False
+    steps = step_lengths(fixes.places[rows], fixes.planar)
+    (reach,) = step_lengths(fixes.places[rows[[0, -1]]], fixes.planar)
+    return bool(reach > max(2 * steps[0], _STRAIGHT * steps.sum()))
