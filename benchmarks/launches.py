@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from asor_jax.backend.devices import peak_bytes
+
 LAUNCH = 3e-6  # seconds; assumed
 BANDWIDTH = 3.35e12  # bytes a second, from NVIDIA's data sheet
 
@@ -66,9 +68,7 @@ def count_on_h100(function: Callable, *shapes: Any) -> Count:
     sharding = jax.sharding.SingleDeviceSharding(gpu)
     placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
     compiled = jax.jit(function).lower(*placed).compile()
-    used = compiled.memory_analysis()
-    memory = used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes
-    return count(compiled.as_text())._replace(memory=memory)
+    return count(compiled.as_text())._replace(memory=peak_bytes(compiled.memory_analysis()))
 
 
 def count(hlo: str) -> Count:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import asor_jax as asor
+from asor_jax.backend.devices import peak_bytes
 from asor_jax.models import PaperScenario, RandomWalk, Range, simulate, tracking_model
 
 from . import lasting
@@ -22,8 +23,7 @@ from .report import TIME_OUT, Row, run_parts, timed
 def _cost(function: Callable[..., Any], *arguments: Any) -> tuple[float, float, Any]:
     """Milliseconds, the megabytes that the compiled program holds at its peak, and the result."""
     compiled = jax.jit(function).lower(*arguments).compile()
-    use = compiled.memory_analysis()
-    size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+    size = peak_bytes(compiled.memory_analysis())
     timing = timed(compiled, *arguments)
     return 1e3 * timing.seconds, size / 1e6, timing.result
 

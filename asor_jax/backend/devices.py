@@ -85,6 +85,11 @@ def chunks_at_once(plan: Plan) -> int:
     return 1 if plan.together or jax.device_count(plan.platform) > 1 else 2 * cpu_count()
 
 
+def peak_bytes(use: Any) -> int:
+    """What a compiled program holds at once, from its `memory_analysis()`."""
+    return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+
+
 class OnEveryDevice:
     """`chunk -> function(shared, chunk)`, with the chunk's leading axis split over the devices.
 
@@ -121,9 +126,7 @@ class OnEveryDevice:
         """
         program, arguments = self._program_for(chunk)
         use = program.lower(*arguments).compile().compiled.memory_analysis()
-        if use is None:
-            return 0
-        return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        return 0 if use is None else peak_bytes(use)
 
     def _program_for(self, chunk: PyTree) -> tuple[Any, tuple]:
         if (mesh := self._mesh) is None:

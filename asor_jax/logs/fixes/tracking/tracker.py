@@ -21,8 +21,8 @@ from asor_jax.logs.running.workers import workers
 
 _SHORTER = (256, 128, 32)  # The further lengths to which a window may be padded.
 _COMPILATION = 50_000  # About as many rows can be smoothed while one more length compiles.
-# A fix's share of the work that `SHORT_JOB` counts for a row of a range log. `calibrate` makes two
-# starts for fixes, and eight for ranges.
+# A fix's share of the work that `SHORT_JOB` counts for a row of a range log. `calibrate` makes
+# about a quarter as many starts for fixes as for ranges.
 _SHARE_OF_STARTS = 2 / 8
 
 
