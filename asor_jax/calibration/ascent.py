@@ -83,7 +83,7 @@ def ascend(objective: Objective, sizes: Sizes, found: Tally) -> Ascent:
 
 
 def _evidence_terms(objective: Objective, now: Sizes, found: Tally) -> list[Term]:
-    trust, members = objective.priors.trust, objective.baseline.members
+    trust, members = objective.trust, objective.baseline.members
     drifts = "drift" in objective.baseline.learned
 
     def variance(of: Callable[[Sizes], Array], fit: NoiseFit, weight: Any = trust) -> Term:

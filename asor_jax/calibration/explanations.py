@@ -51,7 +51,7 @@ def conclude(
         rival_weights=weights,
         apart=jnp.where(weights > _LIKELY, distances[kept[0], kept[1:]], 0).max(),
         unsettled=1 - outcomes.settled[0].astype(weights.dtype),
-        discount=1 - objective.priors.trust,
+        discount=1 - objective.trust,
         rivals=jax.tree.map(lambda table: table[1:], variants),
         starts=outcomes.assumed_offset,
         guess=_variant(baseline, sizes, baseline.zeros(), Parts(*5 * [jnp.ones_like(parts.gain)])),

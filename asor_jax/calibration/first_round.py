@@ -37,9 +37,9 @@ def first_round(
     pilots, readings = lax.map(pilot, problem.each)
     # A recording has a say in the first sizes as far as it has readings.
     counts = readings.sum(1).astype(offset.dtype)
-    sizes, checked, revisit, duration = jax.tree.map(
+    sizes, setting = jax.tree.map(
         lambda each: jnp.tensordot(counts / counts.sum().clip(1), each, 1),
-        (pilots.sizes, pilots.checked, pilots.revisit, pilots.duration),
+        (pilots.sizes, pilots.setting),
     )
     sizes = sizes._replace(dynamics_shape=shape)
     levels = pilots.levels + (pilots.sizes.dynamics_scale - sizes.dynamics_scale)[:, None]
@@ -50,7 +50,7 @@ def first_round(
         return Run(estimate, blank_verdict(system, Adaptive()))
 
     # A recording that hardly hears a sensor shows too coarse a step, so the finest counts.
-    floor = jnp.where((readings > 0) | ~readings.any(0), pilots.floor, jnp.inf).min(0)
+    floor = jnp.where((readings > 0) | ~readings.any(0), pilots.setting.floor, jnp.inf).min(0)
     runs = lax.map(begin, (problem.each, pilots.path, levels))
-    setting = Setting(floor, checked, revisit, duration * len(counts))
+    setting = setting._replace(floor=floor, duration=setting.duration * len(counts))
     return unstarted(runs, sizes), setting

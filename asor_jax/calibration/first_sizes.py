@@ -14,9 +14,11 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from asor_jax.backend import scan
+from asor_jax.calibration.objective import Setting
 from asor_jax.calibration.priors import Priors
 from asor_jax.calibration.roughness import Roughness, quantile, roughness
 from asor_jax.calibration.sizes import Baseline, Sizes
+from asor_jax.calibration.visits import count_visits
 from asor_jax.kalman.chains import decay
 from asor_jax.kalman.manoeuvres import ManoeuvrePrior
 from asor_jax.kalman.system import Marginals, System
@@ -37,10 +39,7 @@ class Pilot(NamedTuple):
     sizes: Sizes
     path: Marginals
     levels: Float[Array, " time"]  # ln of the factor on each row's next Q
-    floor: Float[Array, " sensor"]  # the least ln(factor on R) that the readings can show
-    checked: Float[Array, " sensor"]
-    revisit: Float[Array, ""]  # the mean time between two readings of a sensor
-    duration: Float[Array, ""]
+    setting: Setting
 
 
 class _Motion(NamedTuple):
@@ -95,9 +94,14 @@ def run_pilot(baseline: Baseline, priors: Priors, system: System, method: Method
     )
     sizes = baseline.keep_unlearned(sizes)
     levels = motion.levels + centre - sizes.dynamics_scale
+    slopes, stds = _slopes(system, motion.path)
     # In full from a redundancy of about a quarter, as with three ranges in a plane.
-    checked = jnp.clip(4 * _redundancy(system, motion.path) - 0.1, 0, 1)
-    return Pilot(sizes, motion.path, levels, rough.floor(checked), checked, revisit, duration)
+    checked = jnp.clip(4 * _redundancy(slopes.sum(0)) - 0.1, 0, 1)
+    # An unchecked sensor's lasting errors stay at their priors, however often the target returns.
+    metric = _metric(checked * slopes, stds) / system.rows.seen.sum().clip(1).astype(stds.dtype)
+    visits = count_visits(motion.path.mean, system.unpadded, metric, system.angular_state, priors)
+    setting = Setting(rough.floor(checked), checked, revisit, duration, visits)
+    return Pilot(sizes, motion.path, levels, setting)
 
 
 def _split_noise(
@@ -153,14 +157,29 @@ def _search_motion(
     return scan(again, first, length=_SEARCHES)[0]
 
 
-def _redundancy(system: System, path: Marginals) -> Float[Array, " sensor"]:
+def _slopes(
+    system: System, path: Marginals
+) -> tuple[Float[Array, "time axis sensor"], Float[Array, " state"]]:
+    """Of h over its noise, for a step of each state by its usual standard deviation; and those."""
+    stds = jnp.sqrt((path.factor**2).sum(2)).mean(0, where=system.unpadded[:, None])
+    along_axes = Marginals(path.mean, jnp.broadcast_to(jnp.diag(stds), path.factor.shape))
+    return system.compare_all(along_axes).predicted.slope, stds
+
+
+def _metric(
+    slopes: Float[Array, "time axis sensor"], stds: Float[Array, " state"]
+) -> Float[Array, "state state"]:
+    """Σ HᵀR⁻¹H over the rows."""
+    watched = slopes.shape[1]
+    slopes = over(slopes, stds[:watched, None])
+    return jnp.pad(jnp.einsum("tas,tbs->ab", slopes, slopes), (0, len(stds) - watched))
+
+
+def _redundancy(slopes: Float[Array, "axis sensor"]) -> Float[Array, " sensor"]:
     """The share of each sensor's error that the others would contradict, whatever the motion.
 
     It is one less the sensor's leverage in a least-squares fix from the mean slopes of h.
     """
-    stds = jnp.sqrt((path.factor**2).sum(2)).mean(0, where=system.unpadded[:, None])
-    along_axes = Marginals(path.mean, jnp.broadcast_to(jnp.diag(stds), path.factor.shape))
-    slopes = system.compare_all(along_axes).predicted.slope.sum(0)
     slopes = over(slopes, jnp.linalg.norm(slopes, axis=0))
     slopes = over(slopes, jnp.linalg.norm(slopes, axis=1, keepdims=True))
     normal = slopes @ slopes.T + 1e-4 * jnp.eye(len(slopes), dtype=slopes.dtype)

@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     checked: Float[Array, " sensor"]  # from 0 if no other sensor could contradict it, to 1
     revisit: Float[Array, ""]  # the usual time between two readings of a sensor
     duration: Float[Array, ""]  # of all recordings together
+    visits: Float[Array, ""]  # how often a recording's target comes to one place, on average
 
 
 class Objective(NamedTuple):
@@ -37,9 +38,14 @@ class Objective(NamedTuple):
     setting: Setting
     free: Sizes  # 1 for each size that is learned, and 0 for each that is held
 
+    @property
+    def trust(self) -> Float[Array, ""]:
+        """β. Errors that recur on each visit raise 1 / β − 1 by a power of their number."""
+        return 1 / (1 + (1 / self.priors.trust - 1) * self.setting.visits**self.priors.recurring)
+
     def value(self, sizes: Sizes, found: Tally) -> Float[Array, ""]:
         """F, from a sweep under these sizes."""
-        return self.priors.trust * found.log_evidence + found.log_overlap + self.log_prior(sizes)
+        return self.trust * found.log_evidence + found.log_overlap + self.log_prior(sizes)
 
     def log_prior(self, sizes: Sizes) -> Float[Array, ""]:
         """ln p(θ), less its greatest value."""
@@ -105,12 +111,13 @@ class Objective(NamedTuple):
         if "drift" in self.baseline.learned and not was_given("drift"):
             scatter = jnp.logaddexp(noise, sizes.drift)
         lasting = jnp.log(jnp.minimum(priors.lasting * self.setting.revisit, self.setting.duration))
+        bias = jnp.where(self.baseline.learnable().offset > 0, priors.own_delay, priors.bias)
         usual = {
             "offset": scatter + 2 * jnp.log(priors.offset),
             "gain": 0 * noise + 2 * jnp.log(priors.gain),
-            "bias": scatter + 2 * jnp.log(priors.bias),
+            "bias": scatter + 2 * jnp.log(bias),
             "drift": noise + 2 * jnp.log(priors.drift),
-            "drift_time": lasting,
+            "drift_time": jnp.minimum(lasting, self._longest_drift),
             "manoeuvre_time": lasting,
             "manoeuvres": jnp.log(priors.manoeuvres),
         }
@@ -130,7 +137,7 @@ class Objective(NamedTuple):
             free.growth * sizes.growth,
             free.growth * (priors.most_growth - sizes.growth),
             free.drift_time * (sizes.drift_time - jnp.log(setting.revisit)),
-            free.drift_time * (jnp.log(setting.duration) - sizes.drift_time),
+            free.drift_time * (self._longest_drift - sizes.drift_time),
             free.gain * (self._largest_gain - sizes.gain),
             free.manoeuvres * (jnp.log(priors.most_manoeuvres) - sizes.manoeuvres),
             free.manoeuvre_time
@@ -145,7 +152,7 @@ class Objective(NamedTuple):
         clipped = self.baseline.at_least(raised, setting.floor)._replace(
             initial_cov=sizes.initial_cov.clip(0),
             growth=sizes.growth.clip(0, priors.most_growth),
-            drift_time=sizes.drift_time.clip(jnp.log(setting.revisit), jnp.log(setting.duration)),
+            drift_time=sizes.drift_time.clip(jnp.log(setting.revisit), self._longest_drift),
             gain=sizes.gain.clip(max=self._largest_gain),
             manoeuvres=sizes.manoeuvres.clip(max=jnp.log(priors.most_manoeuvres)),
             manoeuvre_time=sizes.manoeuvre_time.clip(
@@ -153,6 +160,14 @@ class Objective(NamedTuple):
             ),
         )
         return jax.tree.map(lambda free, a, b: jnp.where(free > 0, a, b), self.free, clipped, sizes)
+
+    @property
+    def _longest_drift(self) -> Float[Array, ""]:
+        """ln of its time. A slower drift would do a bias's work, and escape its tempering."""
+        baseline = self.baseline
+        has_constants = {"offset", "bias"} <= baseline.learned - baseline.lacking
+        share = self.priors.longest_drift if has_constants else 1
+        return jnp.log(jnp.maximum(share * self.setting.duration, self.setting.revisit))
 
     @property
     def _largest_gain(self) -> Float[Array, ""]:

@@ -17,9 +17,15 @@ class Priors(eqx.Module):
     on a logarithm, and most have Student's tails, so that clear evidence overrules them.
 
     Args:
-        trust: the power β to which the likelihood is raised. No model is exact, and what it leaves
-            out comes back whenever the target returns to a place. A recording therefore says
-            less than it seems to: a quarter, so that standard errors double.
+        trust: the power β to which the likelihood is raised, if the target visits no place twice.
+            No model is exact, so a recording says less than it seems to: a quarter, which doubles
+            standard errors. With 1 the model counts as exact, however many the visits.
+        recurring: how far what the model leaves out is the same on each visit to a place, from 0
+            to 1. n visits then count as n^(1 − recurring). An antenna's pattern comes back, but
+            no two visits have quite the same spot and heading.
+        place: a place's radius, as a share of the usual distance between two points of the path.
+        least_place: the least radius, as the change in a reading over its noise. A target at rest
+            seems to wander by less than that.
         offset: an offset's usual size, in units of a reading's scatter, which is its noise and
             drift together. A delay in an antenna or a cable is often a few times that.
         gain: a gain's. Clocks, sound speeds and surveys of anchors are good to 1 or 2 %.
@@ -27,7 +33,9 @@ class Priors(eqx.Module):
             No larger size is learned, though clear evidence can still give a larger gain.
         bias: a bias's, in units of the scatter. Makers calibrate a sensor until what lasts is
             somewhat under its noise.
-        drift: a drift's, in units of the noise, for the same reason.
+        own_delay: the same in a group that may have an offset. Each of its antennas or cables adds
+            a delay of its own.
+        drift: a drift's, in units of the noise, for the same reason as a bias's.
         size_factor: how far kits differ in each of those sizes.
         sensor_factor: how far the noise differs among the sensors of one group, which are one make.
         lasting: how many of a sensor's readings a drift or a manoeuvre lasts for. People sample
@@ -49,6 +57,8 @@ class Priors(eqx.Module):
             so it is widened only for a first row that is several standard deviations off.
         least_noise: a limit on the noise, as a share of the drift. Receivers filter their output,
             so that it looks free of noise, and outliers would have no scale to be judged on.
+        longest_drift: a limit on a drift's time, as a share of the recordings' length, where
+            offsets and biases are learned. A drift must be seen to come and go, or it is a bias.
         most_growth: a limit on `growth`. No sensor is of use for long past it.
         most_manoeuvres: a limit on their spread. A rest could take any Q, however small.
         shortest_manoeuvre: a limit on their time, in readings. A factor that each step had to
@@ -67,10 +77,14 @@ class Priors(eqx.Module):
     """
 
     trust: Any = 0.25
+    recurring: Any = 0.5
+    place: Any = 0.3
+    least_place: Any = 4.0
     offset: Any = 3.0
     gain: Any = 0.02
     large_gain: Any = 0.06
     bias: Any = 0.5
+    own_delay: Any = 0.8
     drift: Any = 0.5
     size_factor: Any = 2.0
     sensor_factor: Any = 1.3
@@ -86,6 +100,7 @@ class Priors(eqx.Module):
     skewness_error: Any = 0.15
     widening: Any = 1.5
     least_noise: Any = 0.05
+    longest_drift: Any = 0.2
     most_growth: Any = 1.5
     most_manoeuvres: Any = 8.0
     shortest_manoeuvre: Any = 3.0
@@ -98,8 +113,10 @@ class Priors(eqx.Module):
     def __post_init__(self) -> None:
         for name in (field.name for field in dataclasses.fields(self)):
             label, least = f"Priors' {name}", 1 if name.endswith("factor") else 0
-            value = bounded(label, getattr(self, name), least, closed=name.startswith("odds"))
+            closed = name.startswith(("odds", "recurring"))
+            value = bounded(label, getattr(self, name), least, closed=closed)
             check_shape(label, value.shape, {"a number": ()})
             setattr(self, name, value)
-        if not is_traced(self.trust) and np.asarray(self.trust) > 1:
-            raise ValueError(f"Priors' trust must be at most 1, got {np.asarray(self.trust):g}.")
+        for name in "trust", "recurring":
+            if not is_traced(value := getattr(self, name)) and np.asarray(value) > 1:
+                raise ValueError(f"Priors' {name} must be at most 1, got {np.asarray(value):g}.")

@@ -114,7 +114,7 @@ def next_round(problem: Problem, objective: Objective, parts: Parts, last: Round
         damped = system_at if "damping_time" in objective.baseline.learned else None
         return _sweep(system_at(0.0), damped, problem.method, problem.options, given[1])
 
-    trust = objective.priors.trust
+    trust = objective.trust
     runs, found = lax.map(sweep_one, (problem.each, last.runs))
     new = _resize(objective, last._replace(runs=runs), *jax.tree.map(lambda x: x.sum(0), found))
     # The first sweep has no weighed readings to tally, so that R would seem settled.
@@ -163,7 +163,7 @@ def _resize(objective: Objective, last: Round, found: Tally, level: _MeanLevel) 
     wanted, variance, _ = ascend(objective, last.sizes, found)
     wanted = ravel_pytree(objective.within_limits(unravel(now + wanted)))[0] - now
     variance = lax.stop_gradient(variance)
-    precision = lax.rsqrt(objective.priors.trust * variance + 1 / _MOST_INFORMATION)
+    precision = lax.rsqrt(objective.trust * variance + 1 / _MOST_INFORMATION)
     # A size that is hardly known must not swing unnoticed either.
     step_sizes = adapt_step_sizes(
         last.step_sizes, lax.stop_gradient(wanted * precision.clip(0.3))[:, None], 1.5

@@ -90,7 +90,7 @@ def search(
         end = _Best(last, offset, value)
         best = choose(is_first | (value > best.value), end, best)
         known = choose(is_first, _from_first(baseline, last, setting), known)
-        return (best, known), _outcome(problem, priors, candidate, end)
+        return (best, known), _outcome(problem, objective, candidate, end)
 
     shapes = pilot.eval_shape(zeros.offset, zeros.dynamics_shape)
     blank, setting = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -114,7 +114,7 @@ def _climb(
     bar: Int[ArrayLike, ""] | None,
 ) -> tuple[Round, Float[Array, ""]]:
     """Rounds until the sizes settle or cannot catch up, and then F plus the log-odds."""
-    baseline, priors, limit = objective.baseline, objective.priors, problem.options.max_iters
+    baseline, limit = objective.baseline, problem.options.max_iters
     # One-sided drifts are scored by their Bayes factor in the best two-sided fit, and tried only if
     # it favours them.
     one_sided, log_factor = candidate.skew != baseline.zeros().drift_skew, best.last.for_one_sided
@@ -126,7 +126,7 @@ def _climb(
 
     def value_of(last: Round) -> Float[Array, ""]:
         """A value that is still changing may be off by as much."""
-        own = last.value - jnp.abs(last.rise) + _motion_scores(priors, candidate, last).max()
+        own = last.value - jnp.abs(last.rise) + _motion_scores(objective, candidate, last).max()
         return log_odds + jnp.where(one_sided & jnp.isfinite(own), best.value, own)
 
     def unfinished(state: tuple[Round, Array]) -> Bool[Array, ""]:
@@ -162,9 +162,9 @@ def _from_first(baseline: Baseline, last: Round, setting: Setting) -> _FromFirst
     return _FromFirst(jnp.nan_to_num(offset), jnp.nan_to_num(last.sizes.dynamics_shape), setting)
 
 
-def _outcome(problem: Problem, priors: Priors, candidate: Candidate, end: _Best) -> Outcome:
+def _outcome(problem: Problem, objective: Objective, candidate: Candidate, end: _Best) -> Outcome:
     last, parts = end.last, candidate.parts
-    constant_q = _motion_scores(priors, candidate, last).argmax() == 0
+    constant_q = _motion_scores(objective, candidate, last).argmax() == 0
     parts = parts._replace(manoeuvres=jnp.where(constant_q, 0, parts.manoeuvres))
     return Outcome(
         candidate._replace(parts=parts),
@@ -189,10 +189,11 @@ def _errors(last: Round) -> Errors:
     return last.runs.estimate.lasting.errors
 
 
-def _motion_scores(priors: Priors, candidate: Candidate, last: Round) -> Float[Array, " 2"]:
+def _motion_scores(objective: Objective, candidate: Candidate, last: Round) -> Float[Array, " 2"]:
     """What to add to F for a constant Q, and for the manoeuvres that the rounds had."""
     free = candidate.free.manoeuvres > 0
-    both = jnp.stack([-priors.trust * last.for_manoeuvres, jnp.log(priors.odds_manoeuvres)])
+    log_odds = jnp.log(objective.priors.odds_manoeuvres)
+    both = jnp.stack([-objective.trust * last.for_manoeuvres, log_odds])
     return jnp.where(free, both, jnp.array([-jnp.inf, 0], both.dtype))
 
 

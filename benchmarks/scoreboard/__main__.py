@@ -26,7 +26,7 @@ PARTS = {
 _NAMES = (
     *(*SETS, "flights_as_logged"),
     *(*ranges.DEVELOPMENT, *ranges.HELD_OUT),
-    *("berlin", "keypoints", "drawn_ranges", "drawn_fixes"),
+    *("berlin", "keypoints", "drawn_ranges", "drawn_laps", "drawn_fixes"),
 )
 
 

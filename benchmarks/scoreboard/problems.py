@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-ROWS = 256
+ROWS, ROWS_OF_LAPS = 256, 1024
 TAG_HEIGHT = 1.0  # What the model is told. The true height wobbles around it.
 # Each rig's anchors. Seeds take the rigs in turn, and two sizes keep the compilations few.
 RIGS = {"square": 4, "ring": 8, "quadrilateral": 4, "corridor": 8}
@@ -28,14 +28,18 @@ class FixProblem(NamedTuple):
     truth: Float[np.ndarray, "time 2"]
 
 
-def draw_ranges(seed: int) -> RangeProblem:
-    """A tag among anchors. Half of the kits have an offset, and half a gain; a few are large."""
+def draw_ranges(seed: int, laps: bool = False) -> RangeProblem:
+    """A tag among anchors. Half of the kits have an offset, and half a gain; a few are large.
+
+    With `laps` the recording is longer, and the tag goes the same way again and again.
+    """
     random = np.random.default_rng([0, seed])
     rig, size = rig_of(seed), _log_uniform(random, 3, 20)
     anchors = draw_rig(random, rig, size)
-    seconds = draw_times(random, _log_uniform(random, 0.1, 0.5))
+    seconds = draw_times(random, _log_uniform(random, 0.1, 0.5), ROWS_OF_LAPS if laps else ROWS)
     speed = size / random.uniform(4, 18)
-    path = draw_path(random, seconds, 0.7 * np.abs(anchors[:, :2]).max(0), speed)
+    reach = 0.7 * np.abs(anchors[:, :2]).max(0)
+    path = (draw_laps if laps else draw_path)(random, seconds, reach, speed)
     wobble = random.uniform(0, 0.25) * np.sin(seconds * random.uniform(0.3, 3))
     truth = np.column_stack([path, TAG_HEIGHT + wobble])
 
@@ -92,10 +96,10 @@ def draw_rig(random: Generator, rig: str, size: float) -> Float[np.ndarray, "anc
     return np.column_stack([size * plan, random.uniform(0.5, 3, count)])
 
 
-def draw_times(random: Generator, step: float) -> Float[np.ndarray, " time"]:
+def draw_times(random: Generator, step: float, rows: int = ROWS) -> Float[np.ndarray, " time"]:
     """Uneven steps, with up to three gaps of 5 to 20 steps."""
-    steps = step * (1 + random.uniform(0, 0.5) * random.uniform(-1, 1, ROWS))
-    steps[random.integers(10, ROWS, random.integers(4))] *= random.uniform(5, 20)
+    steps = step * (1 + random.uniform(0, 0.5) * random.uniform(-1, 1, rows))
+    steps[random.integers(10, rows, random.integers(4))] *= random.uniform(5, 20)
     return np.cumsum(steps) - steps[0]
 
 
@@ -118,6 +122,20 @@ def draw_path(
     # A mean over nearby times rounds the corners, and leaves legs straight and rests still.
     nearby = seconds[:, None] + crossing * _log_uniform(random, 0.01, 0.5) * np.linspace(-1, 1, 101)
     return np.column_stack([np.interp(nearby, times, each).mean(1) for each in np.array(places).T])
+
+
+def draw_laps(
+    random: Generator,
+    seconds: Float[np.ndarray, " time"],
+    reach: Float[np.ndarray, " 2"],
+    speed: float,
+) -> Float[np.ndarray, "time 2"]:
+    """A circuit through two to four places within ± `reach`, with rounded turns."""
+    places = reach * random.uniform(-1, 1, (random.integers(2, 5), 2))
+    places = np.vstack([places, places[:1]])
+    times = np.r_[0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1) / speed + 1)]
+    nearby = seconds[:, None] + times[-1] * random.uniform(0.02, 0.1) * np.linspace(-1, 1, 101)
+    return np.column_stack([np.interp(nearby % times[-1], times, x).mean(1) for x in places.T])
 
 
 def antenna_pattern(

@@ -35,8 +35,8 @@ def covers(errors: EstimatedErrors | None, offset: float, gain: float) -> bool:
     return bool((misses <= 2 * np.array([errors.offset_std[0], errors.gain_std[0]])).all())
 
 
-def solve_ranges(seed: int) -> Outcome:
-    problem = problems.draw_ranges(seed)
+def solve_ranges(seed: int, laps: bool = False) -> Outcome:
+    problem = problems.draw_ranges(seed, laps)
     level = np.tile([0, 0, problems.TAG_HEIGHT], (len(problem.seconds), 1))
     rough = multilaterate(problem.ranges, problem.anchors, level, dim=2)[:, :2]
     sensor = Range(problem.anchors, _RANGE_VARIANCE, height=problems.TAG_HEIGHT)
@@ -77,6 +77,9 @@ def simulated(selection: Selection) -> Iterator[Row]:
                 everything += (outcomes := [solve_ranges(seed) for seed in chosen])
                 yield from _rows(f"ranges, {rig}", outcomes, selection)
         yield summary("ranges, all", everything)
+    if selection.wants("drawn_laps", quick=False):
+        chosen = [seed for seed in seeds if problems.RIGS[problems.rig_of(seed)] == 4]
+        yield from _rows("laps, 4 anchors", [solve_ranges(x, True) for x in chosen], selection)
     if selection.wants("drawn_fixes", quick=True):
         for motion in MOTIONS:
             outcomes = [solve_fixes(seed, motion) for seed in seeds]

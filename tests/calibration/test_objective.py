@@ -80,7 +80,7 @@ def test_the_value_is_the_closed_form_and_the_steps_climb_to_its_top(seed):
 
     def exact(sizes):
         sized = objective.baseline.sized(model, sizes, PARTS)
-        return dense_evidence(sized, y, objective.priors.trust) + objective.log_prior(sizes)
+        return dense_evidence(sized, y, objective.trust) + objective.log_prior(sizes)
 
     for _ in range(15):
         sizes, last = last.sizes, climb.settle(last, 2)
