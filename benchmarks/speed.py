@@ -180,23 +180,27 @@ def indoor() -> Iterator[Row]:
         yield number, *(f"{value:.2f}" for value in (*times, *ratios)), *errors
 
 
-def sweep() -> Iterator[Row]:
-    """One sweep of the default at 200 sensors, against h alone at its sigma points"""
-    scenario = PaperScenario(200)
-    y = scenario(jax.random.key(0)).measurements
-    bearings, ranges = scenario.model.measurement.sensor.sensors
+def with_own_h(model: asor.Model) -> asor.Model:
+    """The paper's model, with its h as a user would write it."""
+    bearings, ranges = model.measurement.sensor.sensors
     assert isinstance(bearings, Bearing)
 
     def by_hand(x: jax.Array) -> jax.Array:
         east, north = x[0] - bearings.anchors[:, 0], x[2] - bearings.anchors[:, 1]
         return jnp.concatenate([jnp.arctan2(north, east), ranges(x[:3:2])])
 
+    return asor.Model(**vars(model) | {"measurement": by_hand})
+
+
+def sweep() -> Iterator[Row]:
+    """One sweep of the default at 200 sensors, against h alone at its sigma points"""
+    scenario = PaperScenario(200)
+    y = scenario(jax.random.key(0)).measurements
     yield "h", "h alone (ms)", "one sweep (ms)", "ratio"
-    for name, h in {
-        "with `jnp.arctan2`": by_hand,
-        "the ready one": scenario.model.measurement,
+    for name, model in {
+        "with `jnp.arctan2`": with_own_h(scenario.model),
+        "the ready one": scenario.model,
     }.items():
-        model = asor.Model(**vars(scenario.model) | {"measurement": h})
         few, many = (
             timed(lambda m, k: asor.smooth(m, y, tol=0.0, max_iters=k), model, k) for k in (5, 45)
         )
@@ -204,7 +208,7 @@ def sweep() -> Iterator[Row]:
         points = path.mean[:, None] + jnp.concatenate(
             [0 * path.factor[:, :1], path.factor, -path.factor], 1
         )
-        floor = timed(jax.jit(jax.vmap(jax.vmap(h))), points).seconds
+        floor = timed(jax.jit(jax.vmap(jax.vmap(model.measurement))), points).seconds
         each = (many.seconds - few.seconds) / 40
         yield name, 1e3 * floor, 1e3 * each, each / floor
 

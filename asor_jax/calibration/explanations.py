@@ -53,7 +53,7 @@ def conclude(
         unsettled=1 - outcomes.settled[0].astype(weights.dtype),
         discount=1 - objective.trust,
         rivals=jax.tree.map(lambda table: table[1:], variants),
-        starts=outcomes.assumed_offset,
+        starts=_first_offsets(objective, sizes, outcomes),
         guess=_variant(baseline, sizes, baseline.zeros(), Parts(*5 * [jnp.ones_like(parts.gain)])),
         guessed_motion=_guessed_motion(baseline),
         axes=jnp.asarray(axes, weights.dtype),
@@ -74,6 +74,22 @@ def expected(objective: Objective, sizes: Sizes, variances: Sizes) -> Sizes:
         for name in ("offset", "gain", "bias", "drift")
     }
     return sizes._replace(**raised)
+
+
+def _first_offsets(
+    objective: Objective, sizes: Sizes, outcomes: Outcome
+) -> Float[Array, "kept group"]:
+    """What each explanation's first sweep is to assume, so that `smooth` finds it again.
+
+    That is what its pilot assumed, which leads into the same basin. But from farther off than an
+    unusual offset is large, the sweeps may lose the track on their way to the one that was found.
+    """
+    unit, assumed = objective.baseline.errors.offset, outcomes.assumed_offset
+    if unit is None:
+        return assumed
+    log_variance = objective.usual(sizes)["offset"] + objective.width**2 / 2 + objective.width
+    far = jnp.abs(outcomes.found_offset - assumed) > unit * jnp.exp(log_variance / 2)
+    return jnp.where(far, outcomes.found_offset, assumed)
 
 
 def _variant(baseline: Baseline, best: Sizes, sizes: Sizes, parts: Parts) -> Variant:

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     variances: Sizes
     settled: Bool[Array, "*start"]
     assumed_offset: Float[Array, "*start group"]  # by the pilot that it goes back to
+    found_offset: Float[Array, "*start group"]  # the mean of the recordings' own
     paths: Paths
 
 
@@ -173,6 +174,7 @@ def _outcome(problem: Problem, objective: Objective, candidate: Candidate, end: 
         last.variances,
         _settled(problem, last),
         end.assumed_offset,
+        _errors(last).offset.mean(0),
         _paths(problem, last),
     )
 

@@ -33,6 +33,15 @@ def test_offsets_and_gains_are_found_within_their_deviations(offset, gain):
     assert abs(errors.offset[0] - offset + (errors.gain[0] - gain) * lasting.RADIUS) < 0.25
 
 
+def test_smooth_starts_from_the_offset_that_was_found():
+    """From an offset of 0 it would take dozens of sweeps, and a rival might lose the track."""
+    case = lasting.ranges(5, offset=20.0)
+    model = asor.calibrate(case.model, case.measurements)
+    assert_allclose(model.calibration.starts, 20, atol=2)
+    found = asor.smooth(model, case.measurements)
+    assert found.iterations < 20 and asor.rmse(found, case.states, (0, 2)) < 0.5
+
+
 def test_calibrating_twice_changes_nothing(ring):
     case, once = ring
     twice = asor.calibrate(once, case.measurements)
@@ -65,8 +74,9 @@ def test_a_rival_reaches_the_covariance_the_errors_the_samples_and_the_warnings(
     y, found = case.measurements, model.calibration
 
     def with_rival(weight, apart=0.0):
-        """One in which the biases are nil, and the offsets are known to be."""
+        """One in which the biases are nil, the offsets are known to be, and drifts are small."""
         rivals = found.rivals._replace(bias=0 * found.rivals.bias, offset=0 * found.rivals.offset)
+        rivals = rivals._replace(drift=rivals.drift / 4)
         changed = found._replace(rivals=rivals, rival_weights=jnp.array([weight, 0.0]), apart=apart)
         return compact(model, True, calibration=changed)
 

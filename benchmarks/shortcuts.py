@@ -1,0 +1,84 @@
+"""What each shortcut in `asor_jax/backend` buys: `python -m benchmarks.shortcuts [part ...]`.
+
+Each is turned off alone, on the work that it is meant for. One that buys under a tenth should go.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import asor_jax as asor
+from asor_jax.backend import arctan, forms, kernel, products, programs
+from asor_jax.models import PaperScenario, simulate
+
+from .launches import count_on_h100
+from .report import Row, run_parts, timed
+from .speed import lorenz96, with_own_h
+
+_ROUNDS = 5
+_GPU_RUNS = 8192
+
+
+def _never(*_: Any) -> bool:
+    return False
+
+
+def _slowdown(model: asor.Model, y: jax.Array, off: AbstractContextManager) -> str:
+    """The two programs take turns, so that both meet the same load on the machine."""
+    compiled = []
+    for context in nullcontext(), off:
+        jax.clear_caches()
+        with context:
+            compiled.append(jax.jit(lambda y: asor.smooth(model, y)).lower(y).compile())
+    times = [[timed(each, y, budget=0.2).seconds for each in compiled] for _ in range(_ROUNDS)]
+    with_it, without = np.min(times, axis=0)
+    return f"{without / with_it:.2f}"
+
+
+def cpu() -> Iterator[Row]:
+    """The default's whole solve without the shortcut, over the time with it"""
+    key, scenario = jax.random.key(0), PaperScenario(200)
+    many = scenario.model, scenario(key).measurements
+    own = with_own_h(scenario.model), many[1]
+    few = PaperScenario(50).model, PaperScenario(50)(key).measurements
+    wide = lorenz96(40), simulate(key, lorenz96(40), 100, outlier_rate=0.1).measurements
+    yield "shortcut", "work", "ratio"
+    for name, work, problem, *change in [
+        ("skipped sigma points", "200 sensors", many, programs, "_states_read", lambda _, n: n),
+        ("the ready sensors' atan2", "200 sensors", many, arctan, "shortcuts_on", _never),
+        ("atan2 in a user's h", "200 sensors", own, programs, "_is_atan2", _never),
+        ("loops as kernels", "50 sensors", few, kernel, "kernels_help", _never),
+        ("products as sums", "50 sensors", few, products, "shortcuts_on", _never),
+        ("LAPACK", "40 states", wide, forms, "shortcuts_on", _never),
+    ]:
+        yield name, work, _slowdown(*problem, patch.object(*change))
+
+
+def gpu() -> Iterator[Row]:
+    """Counted, not timed: the first and a later sweep of 50 sensors, compiled for an H100"""
+    yield "without", "launches", "modelled µs a run"
+    for name, off in {
+        "nothing": nullcontext(),
+        "steps entry by entry": patch.object(forms, "ENTRYWISE_SIDE", 0),
+        "those, and unrolled loops": patch.multiple(forms, ENTRYWISE_SIDE=0, UNROLLED_SIDE=0),
+        "several steps a trip": patch.object(forms, "_STEPS_A_TRIP", 1),
+    }.items():
+        jax.clear_caches()
+        with off, jax.enable_x64(False):
+            model, y = (
+                PaperScenario().model,
+                jax.ShapeDtypeStruct((_GPU_RUNS, 100, 50), jnp.float32),
+            )
+            sweeps = count_on_h100(jax.vmap(lambda y, model=model: asor.smooth(model, y)), y).trips
+        launches = ", ".join(f"{each.launches:.0f}" for each in sweeps[:2])
+        times = ", ".join(f"{each.seconds / _GPU_RUNS * 1e6:.2f}" for each in sweeps[:2])
+        yield name, launches, times
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [cpu, gpu])
