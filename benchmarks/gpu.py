@@ -86,8 +86,9 @@ def kernels() -> Iterator[Row]:
     ours = count_on_h100(jax.vmap(lambda y: asor.smooth(model, y)), y)
     seconds = time.perf_counter() - began
     rows = {
-        "the first sweep": ours.trips[0],
-        "each later sweep": ours.trips[1],
+        "the first sweep": ours.trips[1],
+        "the search, if a run looks lost": ours.trips[0],
+        "each later sweep": ours.trips[2],
         f"the rest (all compiles in {seconds:.0f} s)": ours.once,
         "dynamax, one pass": count_on_h100(jax.vmap(peers.dynamax(model)), y).once,
     }

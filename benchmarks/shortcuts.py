@@ -60,7 +60,7 @@ def cpu() -> Iterator[Row]:
 
 
 def gpu() -> Iterator[Row]:
-    """Counted, not timed: the first and a later sweep of 50 sensors, compiled for an H100"""
+    """Counted, not timed: the search, a first sweep and a later one, compiled for an H100"""
     yield "without", "launches", "modelled µs a run"
     for name, off in {
         "nothing": nullcontext(),
@@ -75,8 +75,8 @@ def gpu() -> Iterator[Row]:
                 jax.ShapeDtypeStruct((_GPU_RUNS, 100, 50), jnp.float32),
             )
             sweeps = count_on_h100(jax.vmap(lambda y, model=model: asor.smooth(model, y)), y).trips
-        launches = ", ".join(f"{each.launches:.0f}" for each in sweeps[:2])
-        times = ", ".join(f"{each.seconds / _GPU_RUNS * 1e6:.2f}" for each in sweeps[:2])
+        launches = ", ".join(f"{each.kernels:.0f}" for each in sweeps)
+        times = ", ".join(f"{each.seconds / _GPU_RUNS * 1e6:.2f}" for each in sweeps)
         yield name, launches, times
 
 
