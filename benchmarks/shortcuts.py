@@ -66,7 +66,6 @@ def gpu() -> Iterator[Row]:
         "nothing": nullcontext(),
         "steps entry by entry": patch.object(forms, "ENTRYWISE_SIDE", 0),
         "those, and unrolled loops": patch.multiple(forms, ENTRYWISE_SIDE=0, UNROLLED_SIDE=0),
-        "several steps a trip": patch.object(forms, "_STEPS_A_TRIP", 1),
     }.items():
         jax.clear_caches()
         with off, jax.enable_x64(False):

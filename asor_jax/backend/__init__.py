@@ -5,7 +5,7 @@ JAX lacks something that it needs, and when the environment has ASOR_JAX_SHORTCU
 """
 
 from asor_jax.backend.arctan import arctan2
-from asor_jax.backend.forms import by_entries, factorize, light_scan
+from asor_jax.backend.forms import by_entries, factorize
 from asor_jax.backend.kernel import fused, fused_vmap
 from asor_jax.backend.meshes import scan
 from asor_jax.backend.products import diagonal, matmul, quadratic_forms, sum_rows
@@ -19,7 +19,6 @@ __all__ = [
     "factorize",
     "fused",
     "fused_vmap",
-    "light_scan",
     "matmul",
     "own_promotion",
     "program",

@@ -10,13 +10,11 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from asor_jax.backend.limits import ENTRYWISE_SIDE, LAPACK_SIDE, UNROLLED_SIDE
-from asor_jax.backend.meshes import scan, vary, varying_axes
+from asor_jax.backend.meshes import vary, varying_axes
 from asor_jax.backend.settings import own_promotion
 from asor_jax.backend.switch import accelerator_in_reach, as_on_accelerator, shortcuts_on
 
 Result = TypeVar("Result")
-
-_STEPS_A_TRIP = 10
 
 
 def by_device(
@@ -39,12 +37,6 @@ def by_entries(
     faster = jax.custom_jvp(entrywise)
     faster.defjvp(own_promotion()(partial(jax.jvp, plain)))
     return by_device(plain, faster, *vary(arguments, varying_axes(arguments)))
-
-
-def light_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`scan` of a step so small that a GPU should take several in one trip."""
-    forms = (partial(scan, step, reverse=reverse, unroll=steps) for steps in (1, _STEPS_A_TRIP))
-    return by_device(next(forms), next(forms), start, rows)
 
 
 def factorize(

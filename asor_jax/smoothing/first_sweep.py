@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from asor_jax.backend import fused, fused_vmap, light_scan, matmul
+from asor_jax.backend import fused, fused_vmap, matmul, scan
 from asor_jax.kalman.backward import backward
 from asor_jax.kalman.forward import Filtered, forward
 from asor_jax.kalman.system import Comparison, Marginals, Rows, System
@@ -110,5 +110,5 @@ def _looks_lost(filtered: Filtered, seen: Bool[Array, "time sensor"]) -> Bool[Ar
         return (running, jnp.maximum(sums[1], running)), None
 
     rows = fused_vmap(shortfall)(filtered.innovation, filtered.spread, seen)
-    _, worst = fused(lambda: light_scan(add_row, (jnp.zeros((), rows.dtype),) * 2, rows)[0])
+    _, worst = fused(lambda: scan(add_row, (jnp.zeros((), rows.dtype),) * 2, rows)[0])
     return worst > PATIENCE
