@@ -23,7 +23,7 @@ from asor_jax.backend import fused, fused_vmap, jit, matmul, runs_last, scan, su
 from asor_jax.kalman.forward import update_by
 from asor_jax.kalman.steps import to_state
 from asor_jax.kalman.system import Comparison, Marginals, Rows, System
-from asor_jax.linalg.dense import diagonal, invert_lower, triangularize, wrap
+from asor_jax.linalg.dense import diagonal, invert_lower, triangularize
 from asor_jax.outliers.groups import group_means, group_sums
 from asor_jax.outliers.method import Method, Residuals
 from asor_jax.outliers.mixture import HOPELESS, tilt
@@ -195,7 +195,7 @@ def _search(
     def trace(survivor: Array, row: Lineage) -> tuple[Array, tuple[Array, Array]]:
         return row.parent[survivor], (survivor, jax.tree.map(lambda x: x[survivor], row.all_bad))
 
-    priors = jax.tree.map(lambda x: lax.broadcast(x, level.shape), system.prior)
+    priors = jax.tree.map(lambda x: lax.broadcast(x, level.shape), system.filter_prior)
     start = Bank(priors, jnp.log(chain.chance)[level], 0 * chain.levels[level])
     bank, lineage = fused(lambda: scan(step, start, (system.rows, chain.kept, rarity)))
     _, (history, all_bad) = scan(trace, first_best(bank.log_weight), lineage, reverse=True)
@@ -256,17 +256,19 @@ def prune(system: System, branches: Branches, chain: Ladder, row: Rows) -> tuple
     total = moves + branches.log_weight.T[verdict]
     # A row without readings decides nothing, so each hypothesis keeps its last verdict.
     unchanged = jnp.where(verdict[:, None] == verdict, 0, _IMPOSSIBLE).astype(dtype)
-    added = (chain.levels[level, None] + jnp.log((row.next_noise_factor**2).sum(1))) / 2
+    usual = system.step_noise(branches.filtered.mean[-1, 0], row)
+    added = (chain.levels[level, None] + jnp.log((usual**2).sum(1))) / 2
     likeliest = first_best(total + jnp.where(branches.heard, _promise(branches, added), unchanged))
     plain = jnp.stack([_plain_parent(system, branches), jnp.int32(len(level) - 1)])
     parents = jnp.concatenate([likeliest[:-2], plain])
     best = total[np.arange(len(level)), parents]
 
     def predict(state: Marginals, log_q_scale: Array) -> Marginals:
-        moved, noise = system.move(state, row), jnp.exp(log_q_scale / 2) * row.next_noise_factor
+        moved = system.move(state, row)
+        noise = jnp.exp(log_q_scale / 2) * system.step_noise(state.mean, row)
         spread = jnp.concatenate([moved.slope.T, moved.bend.T, noise], axis=1)
         factor, _ = triangularize(spread, len(spread))
-        return Marginals(wrap(moved.value, system.angular_state), factor)
+        return Marginals(system.space.wrap(moved.value), factor)
 
     chosen = jax.tree.map(lambda table: table[parents, verdict], branches.filtered)
     predicted = fused_vmap(predict)(chosen, chain.levels[level])
@@ -288,7 +290,7 @@ def _plain_parent(system: System, branches: Branches) -> Int[Array, ""]:
     ours, theirs = (
         jax.tree.map(lambda x, at=at: x[at, 0], branches.filtered) for at in (plain, best)
     )
-    gap = wrap(ours.mean - theirs.mean, system.angular_state)
+    gap = system.space.minus(ours.mean, theirs.mean)
     apart = (matmul(invert_lower(theirs.factor), jnp.column_stack([gap, ours.factor])) ** 2).sum()
     goes_on = (apart > 3 * len(gap)) & (weights[plain] > weights[best] - _DECISIVE)
     return jnp.where(goes_on, plain, best)
@@ -324,7 +326,7 @@ def _update(
     slope, n = innovations.predicted.slope, len(predicted.mean)
     force = weights * innovations.residual
     z, _ = update_by(innovations, row.seen, weights, force, n, method.narrows)
-    state = to_state(predicted, z)
+    state = to_state(predicted, z, system.space)
     # By h itself. Its regression on a very wide prediction would seem to explain anything.
     error = system.residual(state.mean, row)
     expected_square = error**2 + sum_rows(matmul(z.factor[: len(slope)].T, slope) ** 2)
