@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from asor_jax.backend.devices import stays_on_device
 from asor_jax.backend.meshes import unsplit
 from asor_jax.batch.spread import map_runs, plan_runs
-from asor_jax.checks import check_shape, is_key, is_traced, real_array
+from asor_jax.checks import check_range, check_shape, is_key, is_traced, real_array
 from asor_jax.model import Model, check_model
 from asor_jax.outliers.method import Method, bounds
 from asor_jax.posterior import Posterior
@@ -28,7 +28,7 @@ def smooth_batch(
     *,
     inputs: PyTree = None,
     batched_inputs: bool = False,
-    start: Posterior | None = None,
+    start: Posterior | Any = None,
     **options: Any,
 ) -> Posterior:
     """`vmap(smooth)`, in bounded memory and on every core and device.
@@ -39,7 +39,7 @@ def smooth_batch(
         method: one method, or one a run, as in `ASOR(B=jnp.array([10.0, 100.0]))`.
         inputs: shared by all runs, or with a leading axis of runs if `batched_inputs`.
         batched_inputs: whether `inputs` has that axis.
-        start: an earlier result for the same runs, to go on from.
+        start: an earlier result for the same runs, to go on from; or plain paths, (runs, T, n).
         **options: as for `smooth`.
 
     Returns:
@@ -55,6 +55,10 @@ def smooth_batch(
     runs = len(jax.tree.leaves(each)[0])
     if isinstance(start, Posterior):
         check_shape("start.converged", start.converged.shape, {"(runs,)": (runs,)})
+    elif start is not None:
+        start = real_array("start", start)
+        check_shape("start", start.shape, {"(runs, T, n)": (runs, *start.shape[-2:])})
+        check_range("start", start)
     shared["start"], each["start"] = None, start
     first = run_of(shared, each, 0)
     plan = plan_runs(first["model"], first["measurements"], runs, (each, shared), whole=True)
