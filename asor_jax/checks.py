@@ -4,6 +4,7 @@ Shapes are checked always, values only when they are concrete, so compiled code 
 """
 
 import functools
+import itertools
 import math
 import numbers
 import weakref
@@ -97,6 +98,39 @@ def mask_array(name: str, value: Any) -> Bool[Array, "..."]:
             f"{name} must hold one True or False an entry, not indices; got dtype {array.dtype}."
         )
     return jnp.asarray(array)
+
+
+def rotation_starts(rotations: Any) -> tuple[int, ...]:
+    """In order, as Python's integers: they fix the program, and so cannot be traced."""
+    if rotations is None:
+        return ()
+    starts = None if is_traced(rotations) else np.atleast_1d(real_array("rotations", rotations))
+    if starts is None or starts.ndim > 1 or (starts.size and starts.dtype.kind not in "iu"):
+        raise TypeError(
+            "rotations must list the index of each rotation vector's first state, as in [6] for "
+            f"the states 6, 7 and 8; got {rotations!r}."
+        )
+    return tuple(sorted(starts.tolist()))
+
+
+def check_rotations(starts: tuple[int, ...], n: int, angular: Bool[Array, " state"] | None) -> None:
+    for first, later in itertools.pairwise(starts):
+        if later < first + 3:
+            raise ValueError(
+                f"rotations overlap: the one at state {first} takes three states, and another "
+                f"begins at {later}. List only the first state of each."
+            )
+    for first in starts:
+        if not 0 <= first <= n - 3:
+            raise ValueError(
+                f"rotations has {first}, but a rotation vector takes three states, and there are "
+                f"{n}, counted from 0."
+            )
+        if not (angular is None or is_traced(angular)) and np.asarray(angular)[first:][:3].any():
+            raise ValueError(
+                f"angular_state and rotations overlap in the states {first} to {first + 2}. The "
+                "entries of a rotation vector are no angles: leave them out of angular_state."
+            )
 
 
 def check_shape(name: str, shape: tuple[int, ...], allowed: dict[str, tuple[int, ...]]) -> None:

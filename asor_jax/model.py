@@ -16,11 +16,13 @@ from asor_jax.calibrated import Calibration
 from asor_jax.checks import (
     check_covariance,
     check_range,
+    check_rotations,
     check_shape,
     float_array,
     is_traced,
     mask_array,
     once,
+    rotation_starts,
 )
 from asor_jax.layout import Appended, appended, unchecked
 from asor_jax.noise import Manoeuvres, SensorErrors
@@ -55,6 +57,12 @@ class Model(eqx.Module):
         outlier_odds: a positive factor on each reading's prior odds of being an outlier: a number,
             (m,), (T, 1) or (T, m). It may be NaN where there is no reading. The default method,
             `ASOR` and `SOR` take it, and the others refuse it.
+        rotations: the states at which a rotation vector of three begins, as in [6]. f and h get
+            and give rotation vectors. Their Q, covariances and errors are in the body's frame: the
+            truth is R · exp(δ), for the mean R and an error δ.
+        noise_gain: G, as (n, k), `x -> (n, k)`, or `(x, u) -> (n, k)` when inputs are given. A step
+            then adds G · w to f(x), for w ~ N(0, Q), and Q is (k, k). The smoother takes G at its
+            estimate of x.
 
     `calibrate` learns the noise and the errors from a recording. Printing a model sums them up.
 
@@ -84,6 +92,10 @@ class Model(eqx.Module):
     manoeuvres: Manoeuvres | None = None
     time_step: Float[Array, ""] | Callable[[Any], Float[Array, ""]] | None = None
     outlier_odds: Float[Array, "..."] | None = None
+    noise_gain: Float[Array, "state noise"] | Callable[..., Float[Array, "state noise"]] | None = (
+        None
+    )
+    rotations: tuple[int, ...] = eqx.field(default=(), static=True)
 
     def __init__(
         self,
@@ -100,6 +112,8 @@ class Model(eqx.Module):
         manoeuvres: Manoeuvres | None = None,
         time_step: Any = None,
         outlier_odds: Any = None,
+        rotations: Any = None,
+        noise_gain: Any = None,
     ) -> None:
         self.initial_mean = float_array("initial_mean", initial_mean)
         self.initial_cov = float_array("initial_cov", initial_cov)
@@ -131,6 +145,9 @@ class Model(eqx.Module):
         self.outlier_odds = (
             None if outlier_odds is None else float_array("outlier_odds", outlier_odds)
         )
+        convert = _as_pytree if callable(noise_gain) else float_array
+        self.noise_gain = None if noise_gain is None else convert("noise_gain", noise_gain)
+        self.rotations = rotation_starts(rotations)
         check_model(self)
 
     def replace(self, **changes: Any) -> "Model":
@@ -168,8 +185,8 @@ class Model(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks some of the last fields."""
-        optional = "errors", "manoeuvres", "time_step", "outlier_odds"
-        vars(self).update(dict.fromkeys(optional) | state)
+        optional = "errors", "manoeuvres", "time_step", "outlier_odds", "noise_gain"
+        vars(self).update(dict.fromkeys(optional) | {"rotations": ()} | state)
 
     def __str__(self) -> str:
         if is_traced(self) or self.initial_mean.ndim != 1:
@@ -224,13 +241,19 @@ def check_model(model: Model) -> None:
     check_covariance("initial_cov", model.initial_cov)
     if not callable(model.dynamics_cov):
         shape = model.dynamics_cov.shape
-        if len(shape) > 3 or shape[-2:] != (n, n):
+        if model.noise_gain is None and (len(shape) > 3 or shape[-2:] != (n, n)):
             raise ValueError(
-                f"dynamics_cov must have shape (n, n) = {(n, n)} or (T, n, n), got {shape}."
+                f"dynamics_cov must have shape (n, n) = {(n, n)} or (T, n, n), got {shape}. "
+                "A Q of another size needs a noise_gain."
             )
+        if len(shape) not in (2, 3) or not shape[-1] or shape[-1] != shape[-2]:
+            raise ValueError(f"dynamics_cov must have shape (k, k) or (T, k, k), got {shape}.")
         check_covariance("dynamics_cov", model.dynamics_cov, first_row=1)
     if model.angular_state is not None:
         check_shape("angular_state", model.angular_state.shape, {"(n,)": (n,)})
+    check_rotations(model.rotations, n, model.angular_state)
+    if model.noise_gain is not None and not callable(model.noise_gain):
+        check_range("noise_gain", model.noise_gain)
     _check_variances(float_array("measurement_var", model.measurement_var))
     if model.outlier_odds is not None:
         _check_positive("outlier_odds", float_array("outlier_odds", model.outlier_odds))

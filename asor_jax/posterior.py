@@ -39,8 +39,8 @@ class Posterior(eqx.Module):
     """The smoothed path, and the verdict on each reading. A batch has a leading axis of runs.
 
     Attributes:
-        mean: (T, n), the state at each row. Angular states lie in (−π, π].
-        cov: (T, n, n), its covariance.
+        mean: (T, n), the state at each row. No angle and no rotation is beyond a half turn.
+        cov: (T, n, n), its covariance. A rotation's is in the body's frame.
         weights: (T, m). A reading counts as if its variance were R / weight. 0 where there is no
             reading.
         outlier_prob: (T, m), the chance that a reading is an outlier. 0 where there is no reading.

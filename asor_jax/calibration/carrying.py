@@ -14,7 +14,15 @@ from asor_jax.models.scaling import scale_cov
 from asor_jax.noise import Manoeuvres
 
 _SIZES = Variant._fields[2:]
-_OWN = "initial_mean", "initial_cov", "dynamics", "measurement", "time_step", "outlier_odds"
+_OWN = (
+    "initial_mean",
+    "initial_cov",
+    "dynamics",
+    "measurement",
+    "time_step",
+    "outlier_odds",
+    "noise_gain",
+)
 
 
 def apply_calibration(calibrated: Model, model: Model) -> Model:

@@ -16,6 +16,7 @@ from asor_jax.calibration.rounds import Problem, Round, next_round, unstarted
 from asor_jax.calibration.sizes import OWN_H
 from asor_jax.calibration.starts import Candidate
 from asor_jax.kalman.lasting import Errors
+from asor_jax.linalg.states import Space
 from asor_jax.smoothing.estimate import StepSizes
 from asor_jax.smoothing.trees import choose
 
@@ -94,7 +95,7 @@ def _goes_on(problem: Problem, climb: Climb, state: tuple[Round, Array]) -> Bool
     (last, rounds), best, limit = state, climb.best, problem.options.max_iters
     paths = paths_of(problem, last), paths_of(problem, best.last)
     # A maximum need not be found twice.
-    apart = distance(*paths, climb.objective.baseline.model.angular_state)
+    apart = distance(*paths, Space.of(climb.objective.baseline.model))
     found_before = climb.candidate.fresh & (apart < SAME)
     reach = jnp.where(found_before, 0, _GIVE_UP + _ROUNDS_AHEAD * jnp.abs(last.rise))
     hopeful = climb.is_first | (best.value - climb.value(last) < reach)

@@ -13,6 +13,7 @@ from asor_jax.calibration.rounds import Round
 from asor_jax.calibration.search import Outcome
 from asor_jax.calibration.shape import shape_factor
 from asor_jax.calibration.sizes import OWN_H, Baseline, Parts, Sizes, every_part
+from asor_jax.linalg.states import Space
 
 # An explanation with lower odds against the best is not worth a smoothing.
 _NEGLIGIBLE = 0.01
@@ -25,8 +26,8 @@ def conclude(
 ) -> tuple[Sizes, Parts, Calibration]:
     """The best explanation, and the record of its rivals. Each has the probability exp(F)."""
     baseline, value, whole = objective.baseline, outcomes.value, outcomes.candidate.whole
-    paths, angular = outcomes.paths, baseline.model.angular_state
-    distances = lax.map(lambda one: distance(one, paths, angular), paths)
+    paths, space = outcomes.paths, Space.of(baseline.model)
+    distances = lax.map(lambda one: distance(one, paths, space), paths)
     order = jnp.argsort(-value, stable=True)
     rank = jnp.argsort(order)
     repeated = (whole & whole[:, None] & (distances < SAME) & (rank < rank[:, None])).any(1)

@@ -29,6 +29,7 @@ from asor_jax.outliers.method import Method
 from asor_jax.smoothing.estimate import first_readings, grown_noise
 from asor_jax.smoothing.first_sweep import ends_of_repeats, follow
 from asor_jax.smoothing.hypotheses import History, best_history
+from asor_jax.smoothing.wide_angles import choose_beginning
 
 # The first search for the motion has this spread, which covers 20 decades of Q. Each later one is
 # centred on what the last found.
@@ -71,7 +72,7 @@ def run_pilot(baseline: Baseline, priors: Priors, system: System, method: Method
     survey, first = _survey(baseline, priors, system)
 
     def search_again(last: _Motion, _: None) -> tuple[_Motion, None]:
-        tried = _around(baseline, survey, last)
+        tried, _ = choose_beginning(_around(baseline, survey, last), method)
         explanation = best_history(tried, method)
         path = follow(tried, method, explanation, False)[0]
         return _recentred(baseline, survey.searched, last, explanation, path), None
@@ -163,7 +164,7 @@ def _conclude(baseline: Baseline, priors: Priors, survey: _Survey, motion: _Moti
     checked = jnp.clip(4 * _redundancy(slopes.sum(0)) - 0.1, 0, 1)
     # An unchecked sensor's lasting errors stay at their priors, however often the target returns.
     metric = _metric(checked * slopes, stds) / system.rows.seen.sum().clip(1).astype(stds.dtype)
-    visits = count_visits(motion.path.mean, system.unpadded, metric, system.angular_state, priors)
+    visits = count_visits(motion.path.mean, system.unpadded, metric, system.space, priors)
     distances = jnp.ones_like(visits)
     if OWN_H in baseline.learned:
         one_kind = ((baseline.kinds[:, 0] > 0) == baseline.scalable).all()

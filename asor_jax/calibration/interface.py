@@ -225,8 +225,8 @@ def _learn(
 
 
 def _reverse_only(run: dict[str, Any]) -> bool:
-    """Whether f or h holds a `custom_vjp`, and so has no forward derivative."""
+    """Whether f, G or h holds a `custom_vjp`, and so has no forward derivative."""
     model, inputs = run["model"], run["inputs"]
     row = () if inputs is None else (jax.tree.map(lambda table: table[0], inputs),)
-    both = model.dynamics, model.measurement
-    return holds_custom_vjp(lambda: [with_callers_axes(f, model.initial_mean, *row) for f in both])
+    each = [f for f in (model.dynamics, model.noise_gain, model.measurement) if callable(f)]
+    return holds_custom_vjp(lambda: [with_callers_axes(f, model.initial_mean, *row) for f in each])

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from asor_jax.calibration.priors import Priors
-from asor_jax.linalg.dense import wrap
+from asor_jax.linalg.states import Space
 
 # The places whose visits are counted. Their mean needs no more.
 _PLACES = 32
@@ -19,7 +19,7 @@ def count_visits(
     path: Float[Array, "time state"],
     unpadded: Bool[Array, " time"],
     metric: Float[Array, "state state"],
-    angular: Bool[Array, " state"] | None,
+    space: Space,
     priors: Priors,
 ) -> Float[Array, ""]:
     """The mean number of times that the path enters the place of one of its rows: 1 or more.
@@ -32,7 +32,7 @@ def count_visits(
     centres = path[((jnp.arange(_PLACES) + 0.5) / _PLACES * count).astype(int)]
 
     def squared_distances(centre: Float[Array, " state"]) -> Float[Array, " time"]:
-        moves = wrap(path - centre, angular)
+        moves = space.minus(path, centre)
         return ((moves @ metric) * moves).sum(1)
 
     squares = lax.map(squared_distances, centres)

@@ -23,7 +23,7 @@ from asor_jax.smoothing.doubts import DoubtfulResult
 from asor_jax.smoothing.estimate import Estimate, advance, compare
 from asor_jax.smoothing.options import Options, as_method, cast_method, strict
 from asor_jax.smoothing.prepare import as_recording, build_system
-from asor_jax.smoothing.results import check_start
+from asor_jax.smoothing.results import Start, begin_at, check_start
 from asor_jax.smoothing.site_evidence import LOG_ROOT_TWO_PI, site_corrections
 from asor_jax.smoothing.smoother import iterate
 
@@ -58,7 +58,7 @@ def log_evidence(
     method: Method | None = None,
     *,
     inputs: PyTree = None,
-    start: Posterior | None = None,
+    start: Posterior | Any = None,
     **options: Any,
 ) -> Float[Array, ""]:
     """ln p(measurements) with outliers allowed for, by expectation propagation's formula.
@@ -74,7 +74,7 @@ def log_evidence(
         measurements: (T, m).
         method: how outliers are treated. None is `Adaptive()`.
         inputs: a pytree of arrays with T rows, for f, Q and h.
-        start: an earlier result for the same recording, to go on from.
+        start: an earlier result for the same recording, or a plain path, as for `smooth`.
         **options: as for `smooth`. The linearisation is "posterior", but for a plain `Gaussian()`.
 
     Examples:
@@ -89,7 +89,7 @@ def log_evidence(
         options["linearize"] = "posterior"
         settings = Options(method, **options)
     measurements, inputs = as_recording(model, measurements, inputs)
-    check_start(start, model, measurements)
+    start = check_start(start, model, measurements)
     check_takes_odds(method, model.outlier_odds)
     value, settled = _log_evidence(model, measurements, inputs, method, settings, start)
     if not under_transformation() and not settled and float(settings.tol):
@@ -109,13 +109,14 @@ def _log_evidence(
     inputs: PyTree,
     method: Method,
     options: Options,
-    start: Posterior | None,
+    start: Start,
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
+        method = cast_method(method, system.prior.mean.dtype)
+        system, _ = begin_at(system, method, options, start)
         if options.one_sweep_is_final:
             return _by_filter(system), jnp.array(True)
-        method = cast_method(method, system.prior.mean.dtype)
         estimate, _, change = iterate(system, method, options, start)
         comparison = compare(system, estimate)
         log_gain, fitted = _integral(system, estimate, comparison, options)

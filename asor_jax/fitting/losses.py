@@ -18,6 +18,7 @@ from asor_jax.smoothing.estimate import advance, compare
 from asor_jax.smoothing.options import Options, as_method, cast_method, strict
 from asor_jax.smoothing.prepare import as_recording, build_system
 from asor_jax.smoothing.smoother import iterate, smooth
+from asor_jax.smoothing.wide_angles import choose_beginning
 from asor_jax.study.metrics import errors
 
 
@@ -47,8 +48,10 @@ def path_loss(
         ```
     """
     posterior = smooth(model, measurements, method, **strict(options))
-    error = errors(posterior.mean, truth, states, model.angular_state)
-    known = jnp.isfinite(errors(jnp.zeros_like(posterior.mean), truth, states, None))
+    error = errors(posterior.mean, truth, states, model.angular_state, model.rotations)
+    known = jnp.isfinite(
+        errors(jnp.zeros_like(posterior.mean), truth, states, None, model.rotations)
+    )
     return (jnp.where(known, error, 0) ** 2).sum() / known.any(-1).sum().astype(error.dtype)
 
 
@@ -111,7 +114,7 @@ def _surprise(
         system = build_system(model, measurements, inputs, options.rule)
         method, seen = cast_method(method, system.prior.mean.dtype), system.rows.seen
         rest = replace(system, rows=system.rows._replace(seen=seen & ~hidden))
-        estimate = iterate(rest, method, options).state
+        estimate = iterate(choose_beginning(rest, method)[0], method, options).state
         comparison = compare(system, estimate)
         if estimate.lasting is not None:
             # Only a sweep that sees a reading, if with no weight, knows its prediction's variance.

@@ -1,5 +1,7 @@
 """The Rauch-Tung-Striebel backward pass."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from asor_jax.backend import by_states, fused, fused_vmap, matmul, runs_last, sc
 from asor_jax.kalman.steps import Link, to_state
 from asor_jax.kalman.system import Marginals
 from asor_jax.linalg.dense import cholesky
+from asor_jax.linalg.states import PLAIN, Space
 
 
-def backward(predicted: Marginals, links: Link, parallel: bool) -> Marginals:
-    """The smoothed marginals."""
-    return fused_vmap(_marginal)(predicted, *smooth_whitened(links, parallel))
+def backward(predicted: Marginals, links: Link, parallel: bool, space: Space = PLAIN) -> Marginals:
+    """The smoothed marginals. A linear model's changes are plain, whatever its states are."""
+    return fused_vmap(partial(_marginal, space))(predicted, *smooth_whitened(links, parallel))
 
 
 def smooth_whitened(
@@ -67,9 +70,12 @@ def _end(links: Link) -> Link:
 
 
 def _marginal(
-    predicted: Marginals, mean: Float[Array, " state"], cov: Float[Array, "state state"]
+    space: Space,
+    predicted: Marginals,
+    mean: Float[Array, " state"],
+    cov: Float[Array, "state state"],
 ) -> Marginals:
-    return to_state(predicted, Marginals(mean, cholesky(cov, definite=True)))
+    return to_state(predicted, Marginals(mean, cholesky(cov, definite=True)), space)
 
 
 def chain(later: Link, link: Link) -> Link:

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from asor_jax.backend import by_states, fused, matmul, scan
 from asor_jax.kalman.few_states import Moved, filter_in_lanes, narrow_noise
-from asor_jax.kalman.steps import Link, accumulate, predict, to_state
+from asor_jax.kalman.steps import Link, accumulate, predict
 from asor_jax.kalman.system import Comparison, Marginals, Rows, System
-from asor_jax.linalg.dense import condition, diagonal, wrap
+from asor_jax.linalg.dense import condition, diagonal
 
 # (a row's innovations, the row, its slice of `given`) -> each reading's precision and force
 Weigh = Callable[
@@ -35,16 +35,21 @@ def forward(
     note: Callable[[Comparison, Rows], PyTree] = lambda *_: None,
 ) -> Filtered:
     """Filter the recording, drawing new sigma points for every update and every prediction."""
-    n = len(system.prior.mean)
+    n, space, prior = len(system.prior.mean), system.space, system.filter_prior
 
     def advance(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Moved, tuple]:
         row, given_here = scanned
         innovations = system.compare(predicted, row)
         site = weigh(innovations, row, given_here)
         z, log_gain = update_by(innovations, row.seen, *site, n, narrow)
-        f = system.move(to_state(predicted, z), row)
-        noise = jnp.concatenate([f.bend.T, row.next_noise_factor], axis=1)
-        moved = Moved(z, wrap(f.value, system.angular_state), f.slope.T, noise)
+        # As `to_state`, but the link needs the factor's columns to stay those of z.
+        change = matmul(predicted.factor, z.mean)
+        mean = space.plus(predicted.mean, change)
+        f = system.move(
+            Marginals(mean, space.carry(change, matmul(predicted.factor, z.factor))), row
+        )
+        noise = jnp.concatenate([f.bend.T, system.step_noise(mean, row)], axis=1)
+        moved = Moved(z, space.wrap(f.value), f.slope.T, noise)
         return moved, (innovations.residual, note(innovations, row), log_gain)
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
@@ -57,12 +62,10 @@ def forward(
         return moved._replace(noise=narrow_noise(moved.noise)), more
 
     def in_lanes() -> Filtered:
-        predicted, links, more = filter_in_lanes(narrowed, system.prior, (system.rows, given))
+        predicted, links, more = filter_in_lanes(narrowed, prior, (system.rows, given))
         return Filtered(predicted, links, *more)
 
-    return by_states(
-        lambda: fused(lambda: scan(step, system.prior, (system.rows, given))[1]), in_lanes, n
-    )
+    return by_states(lambda: fused(lambda: scan(step, prior, (system.rows, given))[1]), in_lanes, n)
 
 
 def update_by(

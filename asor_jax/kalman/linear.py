@@ -25,7 +25,8 @@ from asor_jax.kalman.parallel import forward_parallel
 from asor_jax.kalman.sigma_points import rounded_factor
 from asor_jax.kalman.steps import LinearRows, Link, accumulate, filter_step, update
 from asor_jax.kalman.system import Comparison, Fitted, Marginals, Rows, System
-from asor_jax.linalg.dense import diagonal, invert_lower, square, wrap
+from asor_jax.linalg.dense import diagonal, invert_lower, square
+from asor_jax.linalg.states import Space
 
 
 class LinearStep(NamedTuple):
@@ -35,11 +36,16 @@ class LinearStep(NamedTuple):
     intercept: Float[Array, "*time state"]
     noise: Float[Array, "*time state k"]
 
+    def carried_back(self, space: Space) -> "LinearStep":
+        """One row's, from changes about f's value to changes about the next row's mean."""
+        carry = partial(space.carry_back, self.intercept)
+        return LinearStep(carry(self.transition), self.intercept, carry(self.noise))
+
 
 def prior_change(system: System, around: Marginals) -> Marginals:
     """The prior of the first row's d."""
-    offset = wrap(system.prior.mean - around.mean[0], system.angular_state)
-    return Marginals(offset, system.prior.factor)
+    offset = system.space.minus(system.prior.mean, around.mean[0])
+    return Marginals(offset, system.space.carry_factor(-offset, system.prior.factor))
 
 
 def linearize_motion(
@@ -48,13 +54,13 @@ def linearize_motion(
     """Each row's map from d to the whitened states that h reads, and its step."""
 
     def one_row(state: Marginals, next_mean: Array, row: Rows) -> tuple[Array, LinearStep]:
-        to_z = invert_lower(rounded_factor(*state, system.rule))
+        to_z = invert_lower(rounded_factor(*state, system.rule, system.space))
         moved = system.move(state, row)
         return to_z[: system.watched], LinearStep(
             transition=matmul(moved.slope.T, to_z),
-            intercept=wrap(moved.value - next_mean, system.angular_state),
-            noise=jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1),
-        )
+            intercept=system.space.minus(moved.value, next_mean),
+            noise=jnp.concatenate([moved.bend.T, system.step_noise(state.mean, row)], axis=1),
+        ).carried_back(system.space)
 
     return fused_vmap(one_row)(around, jnp.roll(around.mean, -1, axis=0), system.rows)
 

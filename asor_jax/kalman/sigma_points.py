@@ -7,11 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from asor_jax.backend import each_row, fused_vmap, rows_apart, runs_last, sum_rows
 from asor_jax.checks import check_range
-from asor_jax.linalg.dense import wrap
+from asor_jax.linalg.states import Space
+
+# No point turns an angle or a rotation by more than this, in radians.
+_FARTHEST_TURN = 1.0
 
 
 class Unscented(eqx.Module):
@@ -99,38 +102,66 @@ class Regression(NamedTuple):
         slope, bend = (each_row(lambda axis: axis * factor, part) for part in self[1:])
         return Regression(self.value * factor, slope, bend)
 
+    def extended(self, shares: Float[Array, " axis"] | None) -> "Regression":
+        """One row's, from the points of `narrowed` to the whole Gaussian, along the same line."""
+        if shares is None:
+            return self
+        return self._replace(slope=each_row(jnp.divide, self.slope, shares[:, None]))
+
 
 def regress(
     function: Callable[[Float[Array, " state"]], Float[Array, " out"]],
     mean: Float[Array, " state"],
     factor: Float[Array, "state state"],
     rule: Unscented,
-    angular: Bool[Array, " out"] | None,
+    space: Space,
 ) -> Regression:
-    n = len(mean)
-    outputs = runs_last(fused_vmap(function)(spread_points(mean, factor, rule)), n)
-    return runs_last(rows_apart(lambda table: regress_outputs(table, n, rule, angular), outputs), n)
+    """For a function from states to states."""
+    n, (factor, shares) = len(mean), narrowed(factor, rule, space)
+    outputs = runs_last(fused_vmap(function)(spread_points(mean, factor, rule, space)), n)
+    return runs_last(
+        rows_apart(lambda table: regress_outputs(table, n, rule, space).extended(shares), outputs),
+        n,
+    )
+
+
+def narrowed(
+    factor: Float[Array, "state axis"], rule: Unscented, space: Space
+) -> tuple[Float[Array, "state axis"], Float[Array, " axis"] | None]:
+    """The factor to spread points by, and the share of each column that it has kept.
+
+    Points that went round the circle would come back on the other side, and give any slope at all.
+    """
+    if space.flat:
+        return factor, None
+    turns = rule.reach(len(factor)) * space.turn(factor.T)
+    shares = _FARTHEST_TURN / jnp.maximum(turns, _FARTHEST_TURN)
+    return factor * shares, shares
 
 
 def spread_points(
-    mean: Float[Array, " state"], factor: Float[Array, "state axis"], rule: Unscented
+    mean: Float[Array, " state"], factor: Float[Array, "state axis"], rule: Unscented, space: Space
 ) -> Float[Array, "point state"]:
     """Columns of the factor along which the function is constant may be left out."""
     offsets = rule.reach(len(mean)) * factor.T
-    return runs_last(jnp.concatenate([mean[None], mean + offsets, mean - offsets]), len(mean))
+    if space.rotations:  # One sum, since each is a long program.
+        points = space.plus(mean, jnp.concatenate([0 * mean[None], offsets, -offsets]))
+    else:
+        points = jnp.concatenate([mean[None], mean + offsets, mean - offsets])
+    return runs_last(points, len(mean))
 
 
 def regress_outputs(
     outputs: Float[Array, "point out"],
     states: int,
     rule: Unscented,
-    angular: Bool[Array, " out"] | None,
+    space: Space,
 ) -> Regression:
-    """From a function's values at `spread_points`."""
+    """From a function's values at `spread_points`. `space` is that of the values."""
     reach, n = rule.reach(states), len(outputs) // 2
     centre = outputs[0]
     sides = [
-        each_row(lambda output: wrap(output - centre, angular), side)
+        each_row(lambda output: space.minus(output, centre), side)
         for side in (outputs[1 : n + 1], outputs[n + 1 :])
     ]
     slope = each_row(lambda ahead, behind: (ahead - behind) * (0.5 / reach), *sides)
@@ -140,16 +171,21 @@ def regress_outputs(
     # bends along their average absorbs that term, whatever its sign.
     stretch = math.sqrt(max(0.0, 1 + n * (rule.beta - rule.alpha**2) / reach**2)) - 1
     bend = each_row(lambda axis: axis + total * (stretch / n), bend)
-    return Regression(centre + total * (1 / reach), slope, bend)
+    return Regression(space.plus(centre, total * (1 / reach)), slope, bend)
 
 
 def rounded_factor(
-    mean: Float[Array, " state"], factor: Float[Array, "state state"], rule: Unscented
+    mean: Float[Array, " state"], factor: Float[Array, "state state"], rule: Unscented, space: Space
 ) -> Float[Array, "state state"]:
     """The factor as the points hold it after rounding.
 
     Dividing slopes by this one keeps a constant state constant over any number of float32 rows.
     """
-    reach = rule.reach(len(mean))
+    reach, (factor, shares) = rule.reach(len(mean)), narrowed(factor, rule, space)
     offsets = reach * factor
-    return ((mean[:, None] + offsets) - (mean[:, None] - offsets)) * (0.5 / reach)
+    rounded = ((mean[:, None] + offsets) - (mean[:, None] - offsets)) * (0.5 / reach)
+    if space.rotations:  # These are not rounded as a sum is.
+        rounded = jnp.where(
+            Space(None, space.rotations).turning(len(mean))[:, None], factor, rounded
+        )
+    return rounded if shares is None else rounded / shares

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from asor_jax.backend import by_states, matmul, runs_last, scan, sum_rows
 from asor_jax.kalman.system import Marginals
 from asor_jax.linalg.dense import condition, square, triangularize
+from asor_jax.linalg.states import PLAIN, Space
 
 _SENSOR_BLOCK = 256
 # XLA shares a sum of 32 terms or more among threads, and then fits only two sums into a kernel.
@@ -102,10 +103,10 @@ def predict(
     return lower[:n], Link(filtered.mean, lower[n:], square(rest[n:]))
 
 
-def to_state(predicted: Marginals, z: Marginals) -> Marginals:
-    return Marginals(
-        predicted.mean + matmul(predicted.factor, z.mean), matmul(predicted.factor, z.factor)
-    )
+def to_state(predicted: Marginals, z: Marginals, space: Space = PLAIN) -> Marginals:
+    change = matmul(predicted.factor, z.mean)
+    mean = space.plus(predicted.mean, change)
+    return Marginals(mean, space.carry_factor(change, matmul(predicted.factor, z.factor)))
 
 
 def update(predicted: Marginals, row: LinearRows) -> Marginals:

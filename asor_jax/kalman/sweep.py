@@ -30,12 +30,12 @@ def sweep(
     """
     if linearize == "filter":
         filtered = filter_with_sites(system, precision, push)
-        return backward(filtered.predicted, filtered.links, parallel), None
+        return backward(filtered.predicted, filtered.links, parallel, system.space), None
 
     force = precision * comparison.residual + push
     to_watched, rows = linear.linearize(system, last, comparison, precision, force)
     change = smooth_rows(linear.prior_change(system, last), rows, system.watched, parallel)
-    path = Marginals(last.mean + change.mean, change.factor)
+    path = Marginals(system.space.plus(last.mean, change.mean), change.factor)
     return path, linear.refit(comparison, to_watched, change)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from asor_jax.backend import each_row, fused_vmap, rows_apart, runs_last
+from asor_jax.backend import each_row, fused_vmap, matmul, rows_apart, runs_last
 from asor_jax.backend.queue import lanes_for
 from asor_jax.backend.tracing import holds_custom_vjp
 from asor_jax.kalman.lasting import Errors, LastingPrior, PerReading, added, stretch
@@ -17,13 +17,16 @@ from asor_jax.kalman.manoeuvres import ManoeuvrePrior
 from asor_jax.kalman.sigma_points import (
     Regression,
     Unscented,
+    narrowed,
     regress,
     regress_outputs,
     spread_points,
 )
 from asor_jax.linalg.dense import square, wrap
+from asor_jax.linalg.states import Space
 
 Tables = TypeVar("Tables")
+Shares = Float[Array, " axis"] | None  # as from `narrowed`
 
 
 class Marginals(NamedTuple):
@@ -32,19 +35,21 @@ class Marginals(NamedTuple):
     mean: Float[Array, "*time state"]
     factor: Float[Array, "*time state state"]
 
+    def about(self, origin: Float[Array, " state"], space: Space) -> "Marginals":
+        """The Gaussian of origin ⊕ d, if this one is d's."""
+        return Marginals(space.plus(origin, self.mean), space.carry_factor(*self))
+
     def moments(
-        self, angular: Bool[Array, " state"] | None
+        self, space: Space
     ) -> tuple[Float[Array, " state"], Float[Array, "state state"], Bool[Array, ""]]:
         """One Gaussian's mean and covariance, and whether they are finite."""
-        mean, cov = wrap(self.mean, angular), square(self.factor)
+        mean, cov = space.wrap(self.mean), square(self.factor)
         return mean, cov, jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
 
-    def gaps(
-        self, other: "Marginals", angular: Bool[Array, " state"] | None
-    ) -> Float[Array, "*time state"]:
+    def gaps(self, other: "Marginals", space: Space) -> Float[Array, "*time state"]:
         """This mean less the other's, beyond their rounding, in standard deviations."""
         limits = jnp.finfo(self.mean.dtype)
-        gap, rounding = wrap(self.mean - other.mean, angular), 4 * limits.eps * jnp.abs(self.mean)
+        gap, rounding = space.minus(self.mean, other.mean), 4 * limits.eps * jnp.abs(self.mean)
         gap -= jnp.clip(gap, -rounding, rounding)
         return gap / jnp.sqrt((self.factor**2).sum(-1) + limits.tiny)
 
@@ -58,7 +63,7 @@ class Rows(NamedTuple):
     noise_std: Float[Array, "*time sensor"]
     inputs: PyTree
     next_inputs: PyTree
-    next_noise_factor: Float[Array, "*time state state"]
+    next_noise_factor: Float[Array, "*time noise noise"]  # of Q, before any `noise_gain`
     outlier_odds: Float[Array, "*time sensor"] | None = None  # the model's factor on the prior odds
 
     @property
@@ -94,7 +99,7 @@ class System(eqx.Module):
     dynamics: Callable[[Float[Array, " state"], Any], Float[Array, " state"]]
     measurement: Callable[[Float[Array, " state"], Any], Float[Array, " sensor"]]
     angular: Bool[Array, " sensor"] | None
-    angular_state: Bool[Array, " state"] | None
+    space: Space
     rule: Unscented
     # h reads only this many leading states. The factors are triangular, so the sigma points along
     # their later columns would all repeat the centre's value.
@@ -104,6 +109,12 @@ class System(eqx.Module):
     manoeuvres: ManoeuvrePrior | None
     # How many patterns of the sensors' biases and drifts are solved jointly with the path.
     patterns: int = eqx.field(static=True)
+    noise_gain: Callable[[Float[Array, " state"], Any], Float[Array, "state noise"]] | None = None
+    beginning: Marginals | None = None  # of a filter, if not the prior: see `wide_angles.py`
+
+    @property
+    def filter_prior(self) -> Marginals:
+        return self.prior if self.beginning is None else self.beginning
 
     @property
     def unpadded(self) -> Bool[Array, " time"]:
@@ -154,24 +165,30 @@ class System(eqx.Module):
         return replace(self, rows=self.rows._replace(next_noise_factor=factors @ mixing))
 
     def reverse_only(self) -> bool:
-        """Whether f or h holds a `custom_vjp`, and so has no forward derivative."""
+        """Whether f, G or h holds a `custom_vjp`, and so has no forward derivative."""
 
-        def both(row: Rows) -> tuple[Array, Array]:
+        def each(row: Rows) -> tuple[Array, Array, Array]:
             mean = self.prior.mean
-            return self.dynamics(mean, row.next_inputs), self.measurement(mean, row.inputs)
+            moved, noise = self.dynamics(mean, row.next_inputs), self.step_noise(mean, row)
+            return moved, noise, self.measurement(mean, row.inputs)
 
-        return holds_custom_vjp(lambda: both(jax.tree.map(lambda table: table[0], self.rows)))
+        return holds_custom_vjp(lambda: each(jax.tree.map(lambda table: table[0], self.rows)))
 
     def move(self, state: Marginals, row: Rows) -> Regression:
         """Regress f on one row's Gaussian."""
-        return regress(
-            lambda x: self.dynamics(x, row.next_inputs), *state, self.rule, self.angular_state
-        )
+        return regress(lambda x: self.dynamics(x, row.next_inputs), *state, self.rule, self.space)
+
+    def step_noise(self, state: Float[Array, " state"], row: Rows) -> Float[Array, "state noise"]:
+        """A factor of the noise that the step out of this state adds."""
+        if self.noise_gain is None:
+            return row.next_noise_factor
+        return matmul(self.noise_gain(state, row.next_inputs), row.next_noise_factor)
 
     def compare(self, state: Marginals, row: Rows) -> Comparison:
         """Regress h on one row's Gaussian, and set the row's readings against it."""
-        outputs = fused_vmap(lambda x: self.measurement(x, row.inputs))(self._points(state))
-        return self._compare_outputs(outputs, row)
+        points, shares = self._points(state)
+        outputs = fused_vmap(lambda x: self.measurement(x, row.inputs))(points)
+        return self._compare_outputs(outputs, shares, row)
 
     def residual(self, state: Float[Array, " state"], row: Rows) -> Float[Array, " sensor"]:
         """One row's readings against h of a point, in units of their noise."""
@@ -184,25 +201,34 @@ class System(eqx.Module):
         With `errors` the readings are corrected by them. Their uncertainty is not in the spread.
         """
         rows, at_points = self.rows, jax.vmap(self.measurement, (0, None))
-        outputs = jax.vmap(at_points)(fused_vmap(self._points)(path), rows.inputs)
+        points, shares = fused_vmap(self._points)(path)
+        outputs = jax.vmap(at_points)(points, rows.inputs)
         if errors is None or self.lasting is None:
-            return fused_vmap(self._compare_outputs)(outputs, rows)
-        h = fused_vmap(self._regress)(outputs, rows)
+            return fused_vmap(self._compare_outputs)(outputs, shares, rows)
+        h = fused_vmap(self._regress)(outputs, shares, rows)
         scale = self.lasting.scale(h.value)
         readings = rows.readings - added(self.lasting, errors, scale)
         rows = rows._replace(readings=readings, noise_std=scale * rows.noise_std)
         h = Regression(*(stretch(self.lasting, errors) * part for part in h))
         return fused_vmap(self._against)(h, rows)
 
-    def _points(self, state: Marginals) -> Float[Array, "point state"]:
-        return spread_points(state.mean, state.factor[:, : self.watched], self.rule)
+    def _points(self, state: Marginals) -> tuple[Float[Array, "point state"], Shares]:
+        factor, shares = narrowed(state.factor[:, : self.watched], self.rule, self.space)
+        return spread_points(state.mean, factor, self.rule, self.space), shares
 
-    def _compare_outputs(self, outputs: Float[Array, "point sensor"], row: Rows) -> Comparison:
-        return rows_apart(lambda outputs: self._against(self._regress(outputs, row), row), outputs)
+    def _compare_outputs(
+        self, outputs: Float[Array, "point sensor"], shares: Shares, row: Rows
+    ) -> Comparison:
+        return rows_apart(
+            lambda outputs: self._against(self._regress(outputs, shares, row), row), outputs
+        )
 
-    def _regress(self, outputs: Float[Array, "point sensor"], row: Rows) -> Regression:
+    def _regress(
+        self, outputs: Float[Array, "point sensor"], shares: Shares, row: Rows
+    ) -> Regression:
         outputs = each_row(lambda output: jnp.where(row.seen, output, 0), outputs)
-        return regress_outputs(outputs, len(self.prior.mean), self.rule, self.angular)
+        h = regress_outputs(outputs, len(self.prior.mean), self.rule, Space(self.angular))
+        return h.extended(shares)
 
     def _against(self, h: Regression, row: Rows) -> Comparison:
         # A residual's square must stay finite, so a reading counts as at most this far off:

@@ -109,15 +109,17 @@ def _draw(
 
     def step(state: Array, scanned: tuple[Rows, Array]) -> tuple[Array, Array]:
         row, shock = scanned
-        state = wrap(state, model.angular_state)
-        return system.dynamics(state, row.next_inputs) + matmul(row.next_noise_factor, shock), state
+        state = system.space.wrap(state)
+        moved = system.dynamics(state, row.next_inputs)
+        return system.space.plus(moved, matmul(system.step_noise(state, row), shock)), state
 
     with jax.default_matmul_precision("highest"):
         # With no readings, so that none counts as a repeat.
         system = build_system(model, jnp.full(shape, jnp.inf, dtype), inputs, Unscented())
-        shocks = jax.random.normal(keys[0], (rows + 1, len(model.initial_mean)), dtype)
-        start = system.prior.mean + matmul(system.prior.factor, shocks[0])
-        _, states = scan(step, start, (system.rows, shocks[1:]))
+        n, k = len(model.initial_mean), system.rows.next_noise_factor.shape[-1]
+        shocks = jax.random.normal(keys[0], (rows + 1, max(n, k)), dtype)
+        start = system.space.plus(system.prior.mean, matmul(system.prior.factor, shocks[0, :n]))
+        _, states = scan(step, start, (system.rows, shocks[1:, :k]))
         exact = jax.vmap(system.measurement)(states, inputs)
     missing = jax.random.uniform(keys[1], shape) < settings["missing_rate"]
     outliers = (jax.random.uniform(keys[2], shape) < settings["outlier_rate"]) & ~missing

@@ -15,7 +15,7 @@ from asor_jax.kalman.lasting import Errors, LastingPrior, skew_barrier, stretch
 from asor_jax.kalman.linear import LinearStep
 from asor_jax.kalman.sigma_points import rounded_factor
 from asor_jax.kalman.system import Comparison, Marginals, System
-from asor_jax.linalg.dense import invert_lower, wrap
+from asor_jax.linalg.dense import invert_lower, triangularize
 from asor_jax.online.window import Sensed
 
 
@@ -30,11 +30,6 @@ def own_states(state: Marginals, n: int) -> Marginals:
     return Marginals(state.mean[:n], state.factor[:n, :n])
 
 
-def wrap_states(system: System, value: Float[Array, " augmented"]) -> Float[Array, " augmented"]:
-    n = len(system.prior.mean)
-    return jnp.concatenate([wrap(value[:n], system.angular_state), value[n:]])
-
-
 def step_from(system: System, last: Marginals) -> LinearStep:
     """The step into the row: state = intercept + transition · (last state − its mean) + noise."""
     n, row = len(system.prior.mean), jax.tree.map(lambda table: table[0], system.rows)
@@ -46,8 +41,13 @@ def step_from(system: System, last: Marginals) -> LinearStep:
         drifts = jnp.arange(len(kept)) >= len(kept) - len(lasting.members)
         kept = jnp.where(drifts, lasting.decay.kept[0], kept)
         shock = jnp.where(drifts, lasting.decay.shock[0], shock)
-    transition = matmul(moved.slope.T, invert_lower(rounded_factor(*own, system.rule)))
-    noise = jnp.concatenate([moved.bend.T, row.next_noise_factor], axis=1)
+    transition = matmul(
+        moved.slope.T, invert_lower(rounded_factor(*own, system.rule, system.space))
+    )
+    noise = system.step_noise(own.mean, row)
+    if noise.shape[1] != n:  # The window has room for n columns.
+        noise = triangularize(noise, n)[0]
+    noise = jnp.concatenate([moved.bend.T, noise], axis=1)
     return LinearStep(
         block_diag(transition, jnp.diag(kept)),
         jnp.concatenate([moved.value, kept * last.mean[n:]]),
@@ -87,7 +87,7 @@ def sense(
 ) -> Sensed:
     """The row's linear model, from `compare_row` at the same place."""
     h, n, lasting = comparison.predicted, len(own.mean), system.lasting
-    to_watched = invert_lower(rounded_factor(*own, system.rule))[: system.watched]
+    to_watched = invert_lower(rounded_factor(*own, system.rule, system.space))[: system.watched]
     slope = [matmul(to_watched.T, h.slope), error_slopes(system, comparison, units)]
     around = jnp.concatenate([own.mean, units])
     precision = force = jnp.zeros_like(around)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from asor_jax.backend import fused
 from asor_jax.kalman.system import Marginals, System
-from asor_jax.linalg.dense import safe_sqrt, square, squared_distance, wrap
+from asor_jax.linalg.dense import safe_sqrt, square, squared_distance
 from asor_jax.outliers.method import Method
 from asor_jax.smoothing.first_sweep import PATIENCE
 from asor_jax.smoothing.fixed_point import only_if
@@ -97,7 +97,7 @@ def disagreement(
     system: System, predicted: Marginals, leader: Marginals
 ) -> tuple[Bool[Array, ""], Float[Array, "state column"]]:
     """Whether the leader lies outside the window's prediction, and noise that would cover it."""
-    gap = wrap(leader.mean - predicted.mean, system.angular_state)
+    gap = system.space.minus(leader.mean, predicted.mean)
     distance = safe_sqrt(squared_distance(gap, square(predicted.factor)))
     return distance > len(gap) ** 0.5 + 2, jnp.column_stack([gap, leader.factor])
 

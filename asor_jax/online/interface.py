@@ -1,5 +1,6 @@
 """Robust filtering and fixed-lag smoothing, a row at a time."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from asor_jax.checks import check_count, is_traced, real_array
+from asor_jax.checks import check_count, is_traced, real_array, under_transformation
 from asor_jax.kalman.sigma_points import Unscented
+from asor_jax.linalg.states import WIDE, Space
 from asor_jax.model import Model, check_model
 from asor_jax.online.step import OnlineState, first_state, next_state
 from asor_jax.outliers.method import Method, check_takes_odds
 from asor_jax.posterior import RowEstimate
+from asor_jax.smoothing.doubts import DoubtfulResult
 from asor_jax.smoothing.options import as_method
 from asor_jax.smoothing.prepare import as_inputs, as_rule, check_steps, sensor_count
 
@@ -69,6 +72,7 @@ class Online:
             inputs: any one row's, if the number of sensors can be told from nothing else.
         """
         sensors = _count_sensors(self.model, as_inputs(inputs))
+        _warn_of_wide_angles(self.model)
         return first_state(self.model, self.method, self.lag, sensors)
 
     def step(
@@ -115,6 +119,24 @@ class Online:
 
 def _twice(leaf: Any) -> Any:
     return (np if isinstance(leaf, np.ndarray) else jnp).stack([leaf, leaf])
+
+
+def _warn_of_wide_angles(model: Model) -> None:
+    space = Space.of(model)
+    if space.flat or under_transformation():
+        return
+    wide = np.asarray(space.turning(len(model.initial_mean))) & (
+        np.diag(model.initial_cov) > WIDE**2
+    )
+    if wide.any():
+        warnings.warn(
+            f"The prior leaves state {wide.argmax()}, an angle or a rotation, wide open. Online "
+            "linearises about one value of it, so unless f and h are linear in it, or a sensor "
+            "reads it at once, it may settle on a wrong one. smooth tries all sides: run it on the "
+            "first rows, and take its last mean and covariance as the prior.",
+            DoubtfulResult,
+            stacklevel=3,
+        )
 
 
 def _check_timeless(model: Model) -> None:

@@ -57,7 +57,7 @@ def close_in(system: System, method: Method, predicted: Marginals, place: Place)
         weights = weights / (1 + weights * error_spread(system, predicted, comparison))
         force = weights * comparison.residual
         z, _ = fused(lambda: update_by(comparison, seen, weights, force, n, True))
-        place = place_at(system, method, predicted, to_state(own, z))
+        place = place_at(system, method, predicted, to_state(own, z, system.space))
         return place, -jnp.log(diagonal(z.factor)).sum()
 
     return repeat(unfinished, narrow, (place, jnp.ones_like(count)), _MOST_ROUNDS, True)[0]

@@ -14,7 +14,7 @@ from asor_jax.kalman.sigma_points import Unscented
 from asor_jax.kalman.system import Marginals, System
 from asor_jax.linalg.dense import cholesky, triangularize
 from asor_jax.model import Model
-from asor_jax.online.augmented import augment, own_states, sense, step_from, wrap_states
+from asor_jax.online.augmented import augment, own_states, sense, step_from
 from asor_jax.online.hypotheses import Search, advance_search, as_plain, disagreement, idle_search
 from asor_jax.online.placing import Place, close_in, error_spread, innovations_of, place_at
 from asor_jax.online.window import (
@@ -135,7 +135,7 @@ def _predict(
     if level is not None:
         step = _scale_noise(step, level, len(system.prior.mean))
     spread = jnp.concatenate([matmul(step.transition, last.factor), step.noise], axis=1)
-    return step, Marginals(wrap_states(system, step.intercept), _lower(spread))
+    return step, Marginals(system.space.wrap(step.intercept), _lower(spread))
 
 
 def _scale_noise(motion: LinearStep, level: Float[Array, "*time"], n: int) -> LinearStep:
@@ -174,7 +174,7 @@ def _search(
 def _take_in(system: System, method: Method, state: OnlineState) -> OnlineState:
     """Predict the new row, linearise it, and give its readings their first weights."""
     n, size, window = len(system.prior.mean), len(state.newest.mean), state.window
-    last = Marginals(window.sensed.around[-1] + state.newest.mean, state.newest.factor)
+    last = state.newest.about(window.sensed.around[-1], system.space)
     # The prior describes the first row, so that row has no prediction.
     stay = standstill(size, size + n, last.mean)._replace(intercept=last.mean)
     step = choose(state.rows == 0, stay, fused(lambda: step_from(system, last)))
@@ -197,12 +197,14 @@ def _take_in(system: System, method: Method, state: OnlineState) -> OnlineState:
         place = close_in(system, method, predicted, place)
     sensed = fused(lambda: sense(system, place.own, predicted.mean[n:], place.comparison))
 
-    offset = wrap_states(system, predicted.mean - sensed.around)
+    # The step so far leads from changes about `last` to changes about the prediction. The transpose
+    # of a rotation's Jacobian is that of the opposite turn.
     step = LinearStep(
-        step.transition,
-        offset - matmul(step.transition, state.newest.mean),
+        system.space.carry(-state.newest.mean, step.transition.T).T,
+        system.space.minus(predicted.mean, sensed.around),
         jnp.concatenate([step.noise, jnp.pad(widening, ((0, size - n), (0, 0)))], axis=1),
-    )
+    ).carried_back(system.space)
+    step = step._replace(intercept=step.intercept - matmul(step.transition, state.newest.mean))
     site = state.site.whitened(window.sensed.noise_std)
     return state._replace(
         rows=jnp.maximum(state.rows + 1, state.rows),  # so that it stops rather than wraps
@@ -246,8 +248,8 @@ def _weigh_window(
     start = Verdict(zeros, zeros, site, state.learned), state.residuals, ends
     (verdict, residuals, ends), _ = scan(sweep, start, length=_SWEEPS if method.reweighs else 1)
 
-    oldest = Marginals(sensed.around[0] + ends.mean[0], ends.factor[0])
-    mean, cov, _ = own_states(oldest, len(system.prior.mean)).moments(system.angular_state)
+    oldest = Marginals(ends.mean[0], ends.factor[0]).about(sensed.around[0], system.space)
+    mean, cov, _ = own_states(oldest, len(system.prior.mean)).moments(system.space)
     by_row = _by_row(method, state)
     report = method.report(verdict.state, verdict.outlier_prob, seen)
     estimate = RowEstimate(

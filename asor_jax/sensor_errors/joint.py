@@ -116,7 +116,10 @@ def _sweep(
         precision * (sensitivity.prediction * of_drift).sum(2),
     )
     joint = Joint(
-        path=Marginals(last.path.mean + state[:, :n], fused_vmap(_lower_factor)(factor[:, :n])),
+        path=Marginals(
+            system.space.plus(last.path.mean, state[:, :n]),
+            fused_vmap(_lower_factor)(factor[:, :n]),
+        ),
         own_factor=given.factor[:, :n, :n],
         errors=errors,
         variances=variances,
@@ -188,9 +191,12 @@ def _fit_motion(
     precision: PerReading,
 ) -> tuple[ProcessFit, Float[Array, "time axis sensor"]]:
     """How well Q fits, and the `leverage` that `log_det_gradient` takes."""
-    n = len(system.prior.mean)
+    n, k = len(system.prior.mean), system.rows.next_noise_factor.shape[-1]
+    # A step's noise is f's bends, then Q's factor, and then the drifts' shocks.
+    as_given = system.noise_gain is None and not system.space.rotations
     process, saving = fit_process(
-        system,
+        system.prior.factor if as_given else model.prior.factor[:n, :n],
+        system.rows.next_noise_factor if as_given else model.rows.noise[:, :n, n : n + k],
         given.predicted.factor,
         given.z_means @ _with_one(constants.mean),
         given.z_covs,

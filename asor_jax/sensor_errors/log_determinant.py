@@ -44,6 +44,9 @@ def log_det_gradient(
     by_path = jnp.zeros_like(around.mean)
     with suppress(ValueError):  # An h with no derivative, such as a callback, counts as linear.
         (by_path,) = jax.vjp(slopes, around.mean)[1](-leverage)
+    if system.space.rotations:  # The pull is on a turn in the body's frame.
+        moved = jax.vjp(lambda change: system.space.plus(around.mean, change), 0 * around.mean)
+        (by_path,) = moved[1](by_path)
     return LogDetGradient(
         path=jnp.where(jnp.isfinite(by_path), by_path, 0),
         gain=(lasting.scalable * by_stretch.sum(0)) @ lasting.members,

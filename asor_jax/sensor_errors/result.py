@@ -23,8 +23,8 @@ class ProcessFit(NamedTuple):
 
     start: NoiseFit  # of the first row's covariance
     steps: NoiseFit  # of each row's next Q
-    matrices: NoiseFit  # of all steps' Q, as the (state, state) matrices whose traces those are
-    shocks: Float[Array, "time state"]  # the mean of each row's next step's noise, whitened
+    matrices: NoiseFit  # of all steps' Q, as the (noise, noise) matrices whose traces those are
+    shocks: Float[Array, "time noise"]  # the mean of each row's next step's noise, whitened
 
 
 class Joint(NamedTuple):

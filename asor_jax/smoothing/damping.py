@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from asor_jax.kalman.system import Marginals, System
-from asor_jax.linalg.dense import wrap
 from asor_jax.sensor_errors.result import Joint
 from asor_jax.smoothing.estimate import Estimate, StepSizes
 from asor_jax.smoothing.weighing import Verdict
@@ -45,8 +44,8 @@ def damp_path(system: System, last: Estimate, new: Estimate, joint: Joint | None
         return new
     before = last.path
     if joint is not None:
-        before = before._replace(mean=before.mean + joint.shared_step)
-    step = lax.stop_gradient(new.path.gaps(before, system.angular_state))
+        before = before._replace(mean=system.space.plus(before.mean, joint.shared_step))
+    step = lax.stop_gradient(new.path.gaps(before, system.space))
     step_sizes = adapt_step_sizes(last.step_sizes, step)
     # The first step only undoes the first pass, so to turn back from it is no oscillation.
     step_sizes = step_sizes._replace(
@@ -61,7 +60,7 @@ def damp_path(system: System, last: Estimate, new: Estimate, joint: Joint | None
     held = 1 - step_sizes.size[:, None]
     if joint is not None:
         held = jnp.maximum(held, _smooth_envelope(system.unpadded * held[:, 0])[:, None])
-    mean = new.path.mean - held * wrap(new.path.mean - before.mean, system.angular_state)
+    mean = system.space.toward(new.path.mean, before.mean, held)
 
     def damped(factor: Array, earlier: Any) -> Array:
         return factor - held[..., None] * (factor - earlier)

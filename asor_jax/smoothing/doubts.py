@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from asor_jax.backend import jit
 from asor_jax.checks import is_traced, real_array, under_transformation
 from asor_jax.layout import appended
+from asor_jax.linalg.states import WIDE, Space
 from asor_jax.model import Model
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.rejected_runs import name_rows, outvoted_rows, rejected_runs
@@ -43,7 +44,9 @@ class DoubtfulResult(RuntimeWarning):
 class Signs(NamedTuple):
     """What speaks against each run."""
 
-    flags: Bool[Any, "*run 5"]  # not finite, mostly rejected, too coarse, not converged, ambiguous
+    # Not finite, mostly rejected, too coarse, not converged, ambiguous; and last, only for a model
+    # with angles or rotations, that one of them is still unknown.
+    flags: Bool[Any, "*run flag"]
     missed: Bool[Any, "*run time"]  # the rows of `rejected_runs`
 
 
@@ -86,8 +89,13 @@ def warn_of_doubts(
             warnings.warn(finding, DoubtfulResult, stacklevel=3)
 
 
-def signs_of_doubt(posterior: Posterior, model: Model | None, measurements: Any) -> Signs:
-    """It takes NumPy's arrays or JAX's, so that a program can look at its own result."""
+def signs_of_doubt(
+    posterior: Posterior, model: Model | None, measurements: Any, two_ways: Any = None
+) -> Signs:
+    """It takes NumPy's arrays or JAX's, so that a program can look at its own result.
+
+    `two_ways` is from `choose_beginning`.
+    """
     xp: Any = np if isinstance(posterior.mean, np.ndarray) else jnp
     variance = xp.asarray(model.measurement_var) if model and model.initial_mean.ndim == 1 else None
     if xp is jnp:
@@ -108,8 +116,12 @@ def signs_of_doubt(posterior: Posterior, model: Model | None, measurements: Any)
     missed = _missed_rows(posterior.outlier_prob, posterior.weights, measurements, few)
     calibration = model and model.calibration
     ambiguous = finite & (xp.asarray(calibration.ambiguous) if calibration else False)
-    flags = xp.stack([~finite, rejected, coarse, finite & ~posterior.converged, ambiguous], -1)
-    return Signs(flags, missed & ~rejected[..., None])
+    flags = [~finite, rejected, coarse, finite & ~posterior.converged, ambiguous]
+    if model is not None and not (space := Space.of(model)).flat:
+        turning = xp.asarray(space.turning(variances.shape[-1]))
+        wide = (turning & (variances[..., 0, :] > WIDE**2)).any(-1)
+        flags.append(finite & (wide if two_ways is None else wide | two_ways))
+    return Signs(xp.stack(flags, -1), missed & ~rejected[..., None])
 
 
 @jit
@@ -176,9 +188,15 @@ def _findings(
         "calibrate found explanations that fit its recording about equally well, but put the path "
         "far apart. The result is their average, and its covariance spans them. A sensor in "
         "another place, a narrower initial_cov, or priors that know your sensors would settle it.",
+        "the readings leave an angle or a rotation open: values far apart explain them about "
+        "equally well. The result describes one of these, and its covariance does not cover the "
+        "others. Narrow that state's initial_cov if you know it or if any value will do, or add a "
+        "sensor that sees it.",
+    ][: signs.flags.shape[-1]]
+    texts.append(
         f"readings that agree with each other were rejected in {rows}. If the target really "
-        f"moved, the path is wrong there, and too sure of itself. {follow}",
-    ]
+        f"moved, the path is wrong there, and too sure of itself. {follow}"
+    )
     flags = [*np.moveaxis(signs.flags, -1, 0), missed]
     flags[3] = flags[3] & should_converge
     findings = []

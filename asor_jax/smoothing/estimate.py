@@ -106,7 +106,7 @@ def first_readings(system: System) -> PerReading:
 
 
 def first_estimate(system: System, method: Method, options: Options) -> Estimate:
-    plain, hidden = _errors_as_noise(system)
+    plain, hidden = errors_as_noise(system)
     path, levels = first_sweep(plain, method, options)
     if system.manoeuvres is not None:
         # Too small a Q loses the track, so start a level up, and by as much as the noise can hide.
@@ -114,7 +114,7 @@ def first_estimate(system: System, method: Method, options: Options) -> Estimate
     return start_from(system, method, options, path, levels)
 
 
-def _errors_as_noise(system: System) -> tuple[System, Float[Array, ""]]:
+def errors_as_noise(system: System) -> tuple[System, Float[Array, ""]]:
     """What the first sweep sees, which knows no lasting errors; and ln of the factor on R."""
     rows, hidden = system.rows, jnp.zeros_like(system.next_steps[0])
     if system.lasting is not None:

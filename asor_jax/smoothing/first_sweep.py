@@ -87,7 +87,9 @@ def follow(
     scaled = system.scale_noise(history.level).with_runs_last()
     filtered = forward(scaled, weigh, history.verdict, method.narrows, note)
     lost = _looks_lost(filtered.noted)
-    return system.runs_last(backward(filtered.predicted, filtered.links, parallel)), lost
+    return system.runs_last(
+        backward(filtered.predicted, filtered.links, parallel, system.space)
+    ), lost
 
 
 def ends_of_repeats(system: System) -> System:

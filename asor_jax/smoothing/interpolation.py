@@ -18,7 +18,7 @@ from asor_jax.backend import jit
 from asor_jax.checks import check_range, check_shape, is_traced, real_array
 from asor_jax.kalman.sigma_points import Unscented
 from asor_jax.kalman.system import Marginals, Rows, System
-from asor_jax.linalg.dense import cholesky, invert_lower, orthogonalize, square, wrap
+from asor_jax.linalg.dense import cholesky, invert_lower, orthogonalize, square
 from asor_jax.model import Model, check_model
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.prepare import as_inputs, build_system, with_learned_shape
@@ -50,7 +50,7 @@ def interpolate(
             under `jit` such a time gives NaN.
         inputs: those that `smooth` was given. Leave them out if they are just the time steps.
         with_step: goes with `inputs`. `(u, dt) -> u` takes a row's inputs to those for a part of
-            the step into that row, of length dt.
+            the step into that row, of length dt. `Inertial` has its own.
 
     Returns:
         The means, (N, n), and their covariances, (N, n, n).
@@ -66,11 +66,13 @@ def interpolate(
     check_model(model)
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be what smooth returns, got {type(posterior).__name__}.")
-    if not callable(model.dynamics_cov):
+    if not (callable(model.dynamics_cov) or callable(model.noise_gain)):
         raise ValueError(
             "interpolate must take a part of a step, so dynamics_cov must be a function of the "
             "time step. Build the model with tracking_model and no dt, or pass it such a function."
         )
+    if with_step is None:
+        with_step = getattr(model.dynamics, "with_step", None)
     if (inputs is None) != (with_step is None):
         raise ValueError(
             "Give inputs and with_step together, or neither if the inputs are the time steps."
@@ -146,16 +148,18 @@ def _bridge(
     Each state is its mean plus loadings on standard normal variables: z₀ and z₁, which are the two
     ends in units of their factors, and the noise of the steps.
     """
-    n, angular = len(first.mean), system.angular_state
+    n, space = len(first.mean), system.space
 
     def step(state: Marginals, row: Rows) -> tuple[Array, Array, Array]:
         f = system.move(state, row)
-        return f.value, f.slope.T, jnp.hstack([f.bend.T, row.next_noise_factor])
+        return f.value, f.slope.T, jnp.hstack([f.bend.T, system.step_noise(state.mean, row)])
 
     into, out_of = (jax.tree.map(lambda table: table[k], system.rows) for k in (0, 1))  # noqa: B023
     middle, middle_by_first, middle_noise = step(first, into)
     factor, _, basis = orthogonalize(jnp.hstack([middle_by_first, middle_noise]), n)
     end, slope, noise = step(Marginals(middle, factor), out_of)
+    gap = space.minus(last.mean, end)
+    last = last._replace(factor=space.carry_back(gap, last.factor))
     end_by_first = slope @ basis[:, :n]
     # Where Q is singular the ends' correlation is 1. This trace of noise keeps it just below.
     trace = jnp.finfo(end.dtype).eps ** 0.25 * last.factor
@@ -165,14 +169,16 @@ def _bridge(
     middle_noise = jnp.pad(middle_noise, ((0, 0), (0, end_noise.shape[1] - middle_noise.shape[1])))
     lower, rest, _ = orthogonalize(jnp.vstack([end_noise, middle_noise]), n)
     whiten, gain = invert_lower(lower[:n]), pinned * lower[n:]
-    mean = middle + gain @ (whiten @ wrap(last.mean - end, angular))
+    change = gain @ (whiten @ gap)
     own = jnp.where(pinned, rest[n:], middle_noise)
 
     from_first, from_last = whiten @ end_by_first, whiten @ last.factor
     correlation = _correlation(from_last.T @ from_first)
     by_first = middle_by_first + gain @ (from_last @ correlation - from_first)
     by_last, unexplained = gain @ from_last, jnp.eye(n, dtype=end.dtype) - square(correlation)
-    return wrap(mean, angular), square(own) + square(by_first) + by_last @ unexplained @ by_last.T
+    own, by_first, by_last = (space.carry(change, each) for each in (own, by_first, by_last))
+    cov = square(own) + square(by_first) + by_last @ unexplained @ by_last.T
+    return space.wrap(space.plus(middle, change)), cov
 
 
 @jax.custom_jvp

@@ -27,6 +27,7 @@ from asor_jax.checks import (
 from asor_jax.kalman.sigma_points import Cubature, Unscented, check_rule
 from asor_jax.kalman.system import Marginals, Rows, System
 from asor_jax.linalg.dense import cholesky
+from asor_jax.linalg.states import Space
 from asor_jax.model import NOT_A_MATRIX, Model, check_model
 from asor_jax.sensor_errors.many_sensors import EXACT_SENSORS, PATTERNS
 from asor_jax.smoothing.gaps import fill_gaps
@@ -41,8 +42,8 @@ _CONSTANTS = (
     "jnp.broadcast_to(c, (T, *jnp.shape(c)))."
 )
 _NO_STATE = (
-    "Q cannot depend on the state. To follow the path, smooth with a constant Q, then again with "
-    "the (T, n, n) array jax.vmap(Q)(jnp.roll(posterior.mean, 1, axis=0)) as dynamics_cov."
+    "Q cannot depend on the state. For noise that does, pass noise_gain=G, a function of the state "
+    "as f is: a step then adds G · w, with w drawn from Q."
 )
 
 
@@ -135,7 +136,7 @@ def sensor_count(model: Model, inputs: PyTree) -> int:
 
 
 class _OfStateAndInputs(eqx.Module):
-    """f or h in one form. Unlike a closure it is a pytree, so equal systems share their traces."""
+    """f, G or h in one form. Unlike a closure it is a pytree, so equal systems share traces."""
 
     function: Callable
     takes_inputs: bool = eqx.field(static=True)
@@ -144,6 +145,13 @@ class _OfStateAndInputs(eqx.Module):
     def __call__(self, state: Float[Array, " state"], inputs: PyTree) -> Float[Array, " output"]:
         arguments = (state, inputs) if self.takes_inputs else (state,)
         return jnp.asarray(with_callers_axes(self.function, *arguments), self.dtype)
+
+
+class _Constant(eqx.Module):
+    value: Float[Array, "state noise"]
+
+    def __call__(self, *_: Any) -> Float[Array, "state noise"]:
+        return self.value
 
 
 def build_system(
@@ -165,10 +173,18 @@ def build_system(
         return _OfStateAndInputs(function, inputs is not None, dtype)
 
     Q = _dynamics_covs(model, inputs) if callable(model.dynamics_cov) else model.dynamics_cov
-    steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(n, dtype=dtype)[None]])
-    # One call for all, since each costs compile time.
-    covs = jnp.concatenate([model.initial_cov[None], steps], dtype=dtype)
-    factors = fused_vmap(cholesky)(covs)
+    k, gain = Q.shape[-1], model.noise_gain
+    steps = Q[None] if Q.ndim == 2 else jnp.concatenate([Q[1:], jnp.eye(k, dtype=dtype)[None]])
+    if k == n:  # One call for all, since each costs compile time.
+        factors = fused_vmap(cholesky)(
+            jnp.concatenate([model.initial_cov[None], steps], dtype=dtype)
+        )
+        first_factor, factors = factors[0], factors[1:]
+    else:
+        first_factor = cholesky(model.initial_cov.astype(dtype))
+        factors = fused_vmap(cholesky)(steps.astype(dtype))
+    if gain is not None:
+        gain = with_inputs(gain if callable(gain) else _Constant(gain))
     readings = measurements.astype(dtype)
     seen = jnp.isfinite(readings)
     readings = jnp.where(seen, readings, 0)
@@ -189,7 +205,7 @@ def build_system(
         repeats = model.errors.repeats.astype(dtype) * count_repeats(readings, seen).astype(dtype)
         variance = variance * (1 + repeats)
     next_steps = next_rows(time_steps(model, inputs, T).astype(dtype))
-    prior = Marginals(mean, factors[0])
+    prior = Marginals(mean, first_factor)
     fills = differentiable and getattr(model.measurement, "reads_inputs", True)
     system = System(
         prior=prior,
@@ -200,19 +216,20 @@ def build_system(
             noise_std=jnp.sqrt(variance),
             inputs=fill_gaps(measurement, prior, inputs, seen) if fills else inputs,
             next_inputs=jax.tree.map(next_rows, inputs),
-            next_noise_factor=jnp.broadcast_to(factors[1:], (T, n, n)),
+            next_noise_factor=jnp.broadcast_to(factors, (T, k, k)),
             outlier_odds=_lay_out_odds(model.outlier_odds, seen, dtype),
         ),
         dynamics=with_inputs(model.dynamics),
         measurement=measurement,
         angular=model.angular,
-        angular_state=model.angular_state,
+        space=Space.of(model),
         rule=rule,
         watched=states_read(measurement, mean, first_inputs),
         next_steps=next_steps,
         lasting=lay_out_errors(model, readings, seen, next_steps),
         manoeuvres=lay_out_manoeuvres(model, next_steps),
         patterns=m if m <= EXACT_SENSORS else PATTERNS,
+        noise_gain=gain,
     )
     return with_learned_shape(system, model)
 
@@ -255,8 +272,9 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
     moved = _output_shape("dynamics", model.dynamics, model.initial_mean, inputs)
     check_shape("The output of dynamics", moved, {"(n,)": (n,)})
     if not callable(model.dynamics_cov):
-        forms = {"(n, n)": (n, n), "(T, n, n)": (T, n, n)}
-        check_shape("dynamics_cov", model.dynamics_cov.shape, forms)
+        letter, k = _noise_size(model, inputs)
+        forms = {f"({letter}, {letter})": (k, k), f"(T, {letter}, {letter})": (T, k, k)}
+        check_shape(_name_of_q(model), model.dynamics_cov.shape, forms)
     elif inputs is None:
         raise ValueError(
             f"dynamics_cov is a function of a row's inputs, so pass inputs=... {_NO_STATE}"
@@ -271,8 +289,30 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
         check_shape("angular", model.angular.shape, {"(m,)": (m,)})
 
 
-def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time state state"]:
-    n = len(model.initial_mean)
+def _noise_size(model: Model, inputs: PyTree) -> tuple[str, int]:
+    """Q's side: its letter in the docs, and its length."""
+    n, gain = len(model.initial_mean), model.noise_gain
+    if gain is None:
+        return "n", n
+    shape = (
+        _output_shape("noise_gain", gain, model.initial_mean, inputs)
+        if callable(gain)
+        else gain.shape
+    )
+    if len(shape) != 2 or shape[0] != n or not shape[1]:
+        raise ValueError(
+            f"noise_gain must give shape (n, k) = ({n}, k), with a column for each noise in Q, "
+            f"got {shape}."
+        )
+    return "k", shape[1]
+
+
+def _name_of_q(model: Model) -> str:
+    return "dynamics_cov" + (", for a noise_gain of k columns," * (model.noise_gain is not None))
+
+
+def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time noise noise"]:
+    letter, k = _noise_size(model, inputs)
     with jax.default_matmul_precision("highest"), callers_promotion():
         try:
             covs = jax.vmap(lambda u: with_callers_axes(model.dynamics_cov, u))(inputs)  # type: ignore[arg-type]
@@ -283,7 +323,8 @@ def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time state sta
                 f"dynamics_cov failed when called as dynamics_cov(u), with one row of inputs: "
                 f"{error}. {_NO_STATE}"
             ) from error
-    check_shape("The output of dynamics_cov", covs.shape[1:], {"(n, n)": (n, n)})
+    forms = {f"({letter}, {letter})": (k, k)}
+    check_shape(f"The output of {_name_of_q(model)}", covs.shape[1:], forms)
     return covs
 
 

@@ -7,14 +7,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from asor_jax.backend import scan
 from asor_jax.backend.meshes import cond
 from asor_jax.calibrated import KEPT, Calibration
 from asor_jax.kalman.chains import decay
 from asor_jax.kalman.system import System
-from asor_jax.linalg.dense import safe_sqrt, wrap
+from asor_jax.linalg.dense import safe_sqrt
+from asor_jax.linalg.states import Space
 from asor_jax.posterior import EstimatedErrors, Posterior
 from asor_jax.smoothing.trees import with_blank, without_gradient
 
@@ -61,9 +62,7 @@ def _explained(system: System, found: Calibration, index: Int[Array, ""]) -> Sys
     return replace(system, rows=rows, lasting=lasting).scale_noise(wanted * variant.dynamics_scale)
 
 
-def mix(
-    each: Posterior, weights: Float[Array, " kept"], angular: Bool[Array, " state"] | None
-) -> Posterior:
+def mix(each: Posterior, weights: Float[Array, " kept"], space: Space) -> Posterior:
     """The moments of the mixture: m = Σ wₖ mₖ and P = Σ wₖ (Pₖ + (mₖ − m)(mₖ − m)ᵀ).
 
     `iterations`, `converged` and `dynamics_scale` are the likeliest explanation's.
@@ -78,7 +77,7 @@ def mix(
     def average(table: Array) -> Array:
         return table[0] + jnp.tensordot(weights, table - table[0], 1)
 
-    gaps = wrap(each.mean - first.mean, angular)
+    gaps = space.minus(each.mean, first.mean)
     shift = average(gaps)
     gaps -= shift
     errors = None
@@ -92,7 +91,7 @@ def mix(
         errors = EstimatedErrors(*means, *map(safe_sqrt, variances))
     return replace(
         first,
-        mean=wrap(first.mean + shift, angular),
+        mean=space.wrap(space.plus(first.mean, shift)),
         cov=average(each.cov + gaps[..., None] * gaps[..., None, :]),
         weights=average(each.weights),
         outlier_prob=average(each.outlier_prob),

@@ -13,7 +13,6 @@ from asor_jax.kalman import linear
 from asor_jax.kalman.draws import Scatter, draw_deviations, scatter_of
 from asor_jax.kalman.sweep import filter_with_sites
 from asor_jax.kalman.system import System
-from asor_jax.linalg.dense import wrap
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
@@ -21,7 +20,7 @@ from asor_jax.smoothing.doubts import Signs, signs_of_doubt, warn_of_doubts
 from asor_jax.smoothing.estimate import Estimate, advance, compare, weigh
 from asor_jax.smoothing.options import Options, as_method, cast_method
 from asor_jax.smoothing.prepare import as_recording, build_system
-from asor_jax.smoothing.results import as_posterior, check_start
+from asor_jax.smoothing.results import Start, as_posterior, begin_at, check_start
 from asor_jax.smoothing.rivals import each_explanation, mix
 from asor_jax.smoothing.smoother import iterate
 
@@ -34,7 +33,7 @@ def sample_paths(
     *,
     count: int,
     inputs: PyTree = None,
-    start: Posterior | None = None,
+    start: Posterior | Any = None,
     **options: Any,
 ) -> Float[Array, "draw time state"]:
     """`count` paths, (count, T, n), from the distribution whose moments `smooth` returns.
@@ -51,7 +50,7 @@ def sample_paths(
         method: how outliers are treated. None is `Adaptive()`.
         count: how many paths to draw.
         inputs: a pytree of arrays with T rows, for f, Q and h.
-        start: an earlier result for the same recording, to go on from.
+        start: an earlier result for the same recording, or a plain path, as for `smooth`.
         **options: as for `smooth`.
 
     Examples:
@@ -66,7 +65,7 @@ def sample_paths(
     method = as_method(method)
     settings = Options(method, **options, model=model)
     measurements, inputs = as_recording(model, measurements, inputs)
-    check_start(start, model, measurements)
+    start = check_start(start, model, measurements)
     paths, posterior, signs = _sample(
         key, model, measurements, inputs, method, settings, start, int(count)
     )
@@ -82,12 +81,13 @@ def _sample(
     inputs: PyTree,
     method: Method,
     options: Options,
-    start: Posterior | None,
+    start: Start,
     count: int,
 ) -> tuple[Float[Array, "draw time state"], Posterior, Signs]:
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
         method = cast_method(method, system.prior.mean.dtype)
+        system, two_ways = begin_at(system, method, options, start)
 
         def explain(system: System) -> tuple[Array, Posterior]:
             estimate, iterations, change = iterate(system, method, options, start)
@@ -99,7 +99,7 @@ def _sample(
             deviations = draw_deviations(key, scatter, count, options.parallel)
             settled = change < options.tol.astype(change.dtype)
             posterior = as_posterior(system, method, estimate, iterations, settled, False)
-            return estimate.path.mean[None] + deviations, posterior
+            return system.space.plus(estimate.path.mean[None], deviations), posterior
 
         if (calibration := model.calibration) is None:
             paths, posterior = explain(system)
@@ -107,9 +107,9 @@ def _sample(
             (paths, posteriors), weights = each_explanation(explain, system, calibration)
             chosen = jax.random.choice(jax.random.fold_in(key, 1), KEPT, (count,), p=weights)
             paths = paths[chosen, jnp.arange(count)]
-            posterior = mix(posteriors, weights, system.angular_state)
-        signs = signs_of_doubt(posterior, model, measurements)
-        return wrap(paths, system.angular_state), posterior, signs
+            posterior = mix(posteriors, weights, system.space)
+        signs = signs_of_doubt(posterior, model, measurements, two_ways)
+        return system.space.wrap(paths), posterior, signs
 
 
 def _scatter(system: System, estimate: Estimate, options: Options) -> Scatter:
@@ -122,8 +122,9 @@ def _scatter(system: System, estimate: Estimate, options: Options) -> Scatter:
     precision, push = estimate.verdict.site.whitened(comparison.noise_std)
     if options.linearize == "filter":
         predicted, links, *_ = filter_with_sites(system, precision, push)
-    else:
-        _, rows = linear.linearize(system, estimate.path, comparison, precision, 0 * push)
-        prior = linear.prior_change(system, estimate.path)
-        predicted, links = linear.filter_rows(prior, rows, options.parallel)
+        change = system.space.minus(estimate.path.mean, predicted.mean)
+        return scatter_of(jax.vmap(system.space.carry)(change, predicted.factor), links)
+    _, rows = linear.linearize(system, estimate.path, comparison, precision, 0 * push)
+    prior = linear.prior_change(system, estimate.path)
+    predicted, links = linear.filter_rows(prior, rows, options.parallel)
     return scatter_of(predicted.factor, links)

@@ -26,7 +26,7 @@ from asor_jax.smoothing.options import (
     cast_method,
 )
 from asor_jax.smoothing.prepare import as_recording, build_system
-from asor_jax.smoothing.results import as_posterior, check_start, resume
+from asor_jax.smoothing.results import Start, as_posterior, begin_at, check_start, resume
 from asor_jax.smoothing.rivals import each_explanation, mix
 from asor_jax.smoothing.step import next_step
 from asor_jax.smoothing.stopping import distance_left
@@ -44,7 +44,7 @@ def smooth(
     max_iters: int = DEFAULT_MAX_ITERS,
     gradient: Literal["implicit", "unrolled"] = "implicit",
     parallel: bool = False,
-    start: Posterior | None = None,
+    start: Posterior | Any = None,
 ) -> Posterior:
     """Estimate the path behind a recording in which any reading may be wrong.
 
@@ -63,7 +63,8 @@ def smooth(
         max_iters: the most sweeps to run, the first included.
         gradient: differentiate the fixed point ("implicit") or the sweeps as run ("unrolled").
         parallel: use associative scans over time, for long recordings on a GPU.
-        start: an earlier result for the same rows and sensors, to go on from.
+        start: an earlier result for the same rows and sensors, to go on from; or a plain path,
+            (T, n), near which to look. It is no prior: it only picks among local optima.
 
     Outside `jit`, `vmap` and `grad`, a doubtful result gives a warning: see `diagnose`.
 
@@ -79,7 +80,7 @@ def smooth(
     method = as_method(method)
     options = as_options(method, linearize, sigma_points, tol, max_iters, gradient, parallel, model)
     measurements, inputs = as_recording(model, measurements, inputs)
-    check_start(start, model, measurements)
+    start = check_start(start, model, measurements)
     posterior, signs = solve(model, measurements, inputs, method, options, start)
     warn_of_doubts(signs, posterior, model, options.tol, start is not None)
     return posterior
@@ -99,13 +100,14 @@ def solve(
     inputs: PyTree,
     method: Method,
     options: Options,
-    start: Posterior | None = None,
+    start: Start = None,
 ) -> tuple[Posterior, Signs]:
     """`smooth` on checked arguments, and what speaks against its result."""
     # GPUs would otherwise multiply float32 matrices in TF32, those in f and h included.
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
         method = cast_method(method, system.prior.mean.dtype)
+        system, two_ways = begin_at(system, method, options, start)
 
         def explain(system: System) -> Posterior:
             estimate, iterations, change = iterate(system, method, options, start)
@@ -120,12 +122,12 @@ def solve(
             posterior = explain(system)
         else:  # It may have kept rivals to the model's own sizes.
             each, weights = each_explanation(explain, system, model.calibration)
-            posterior = mix(each, weights, model.angular_state)
-        return posterior, signs_of_doubt(posterior, model, measurements)
+            posterior = mix(each, weights, system.space)
+        return posterior, signs_of_doubt(posterior, model, measurements, two_ways)
 
 
 def iterate(
-    system: System, method: Method, options: Options, start: Posterior | None = None
+    system: System, method: Method, options: Options, start: Start = None
 ) -> Progress[Estimate]:
     """Algorithm 1: a first pass, and then `next_step` until the path settles."""
     dtype = system.prior.mean.dtype
@@ -141,7 +143,7 @@ def iterate(
 
     def distance(new: Estimate, old: Estimate) -> Float[Array, ""]:
         """In standard deviations: of the last step, or else of all that are to come."""
-        moved = new.path.gaps(old.path, system.angular_state)
+        moved = new.path.gaps(old.path, system.space)
         if options.stops_early and old.step_sizes is not None:
             return distance_left(moved, old.step_sizes, system.unpadded)
         return jnp.abs(moved).max()

@@ -1,5 +1,6 @@
 """How far one corrupted row can move the posterior: the paper's posterior influence function."""
 
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -15,20 +16,27 @@ from asor_jax.checks import (
     check_shape,
     float_array,
     is_traced,
-    mask_array,
     real_array,
 )
-from asor_jax.linalg.dense import cholesky, invert_lower, wrap
+from asor_jax.linalg.dense import cholesky, invert_lower
+from asor_jax.linalg.states import Space
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.smoothing.options import Options, as_method, strict
 from asor_jax.smoothing.prepare import as_recording, working_dtype
 from asor_jax.smoothing.smoother import solve
+from asor_jax.study.metrics import as_space
 
 
 @own_promotion()
 def kl_divergence(
-    mean: Any, cov: Any, other_mean: Any, other_cov: Any, *, angular_state: Any = None
+    mean: Any,
+    cov: Any,
+    other_mean: Any,
+    other_cov: Any,
+    *,
+    angular_state: Any = None,
+    rotations: Any = None,
 ) -> Float[Array, "*batch"]:
     """KL(N(mean, cov) ‖ N(other_mean, other_cov)), in nats.
 
@@ -41,6 +49,7 @@ def kl_divergence(
         other_mean: (..., n).
         other_cov: (..., n, n).
         angular_state: (n,) bool, the states whose difference wraps.
+        rotations: as in `Model`. The two are then compared in the second one's frame.
 
     Returns:
         One divergence for each pair, in the shape of the leading axes.
@@ -53,10 +62,7 @@ def kl_divergence(
     first, second = _gaussian("", mean, cov), _gaussian("other_", other_mean, other_cov)
     n = first[0].shape[-1]
     check_shape("other_mean's last axis", second[0].shape[-1:], {"mean's": (n,)})
-    if angular_state is not None:
-        angular_state = mask_array("angular_state", angular_state)
-        check_shape("angular_state", angular_state.shape, {"(n,)": (n,)})
-    return _divergences(*first, *second, angular_state)
+    return _divergences(*first, *second, as_space(angular_state, rotations, n))
 
 
 @own_promotion()
@@ -117,7 +123,7 @@ def posterior_influence(
     means, covs = map_runs(_marginal, shared, shifts, plan)
     pair = [(means[1:], covs[1:]), (means[0], covs[0])]
     first, second = pair if direction == "corrupted||clean" else pair[::-1]
-    return _divergences(*first, *second, model.angular_state).reshape(corruption.shape[:-1])
+    return _divergences(*first, *second, Space.of(model)).reshape(corruption.shape[:-1])
 
 
 def _marginal(
@@ -146,21 +152,23 @@ def _gaussian(
 
 @jit
 def _divergences(
-    mean: Array, cov: Array, other_mean: Array, other_cov: Array, angular: Array | None
+    mean: Array, cov: Array, other_mean: Array, other_cov: Array, space: Space
 ) -> Float[Array, "*batch"]:
     dtype = jnp.promote_types(jnp.result_type(mean, cov, other_mean, other_cov), jnp.float32)
-    gap = wrap(mean.astype(dtype) - other_mean.astype(dtype), angular)
+    gap = space.minus(mean.astype(dtype), other_mean.astype(dtype))
     arrays = (array.astype(dtype) for array in (gap, mean, cov, other_cov))
-    return jnp.vectorize(_divergence, signature="(n),(n),(n,n),(n,n)->()")(*arrays)
+    return jnp.vectorize(partial(_divergence, space), signature="(n),(n),(n,n),(n,n)->()")(*arrays)
 
 
 def _divergence(
+    space: Space,
     gap: Float[Array, " n"],
     mean: Float[Array, " n"],
     cov: Float[Array, "n n"],
     other_cov: Float[Array, "n n"],
 ) -> Float[Array, ""]:
     """A sum of terms that are each at least 0, so close Gaussians lose nothing to cancellation."""
+    cov = space.carry_back(gap, space.carry_back(gap, cov).T).T
     factor, other = jax.vmap(cholesky)(jnp.stack([cov, other_cov]))
     difference = jnp.column_stack([factor - other, gap])
     whitened = matmul(invert_lower(other), difference)

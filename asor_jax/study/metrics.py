@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from asor_jax.backend import own_promotion
-from asor_jax.checks import float_array, mask_array
-from asor_jax.linalg.dense import safe_sqrt, squared_distance, wrap
+from asor_jax.checks import check_rotations, check_shape, float_array, mask_array, rotation_starts
+from asor_jax.linalg.dense import safe_sqrt, squared_distance
+from asor_jax.linalg.states import Space
 from asor_jax.posterior import Posterior
 
 
@@ -21,6 +22,7 @@ def rmse(
     states: Sequence[int] | None = None,
     *,
     angular_state: Any = None,
+    rotations: Any = None,
 ) -> Float[Array, "*run"]:
     """The root of the mean over rows of the squared distance, one value a run.
 
@@ -29,6 +31,7 @@ def rmse(
         truth: (..., T, n), or just the columns in `states`.
         states: the states to compare, such as a motion model's `position`. None is all.
         angular_state: (n,) bool, the states whose errors wrap.
+        rotations: as in `Model`. A rotation's error is the turn between the two, in radians.
 
     Examples:
         ```python
@@ -36,7 +39,7 @@ def rmse(
         ```
     """
     mean = estimate.mean if isinstance(estimate, Posterior) else float_array("estimate", estimate)
-    return _root_mean_square(errors(mean, truth, states, angular_state))
+    return _root_mean_square(errors(mean, truth, states, angular_state, rotations))
 
 
 @jax.jit  # Op by op, a first call would compile for half a second.
@@ -51,6 +54,7 @@ def nees(
     states: Sequence[int] | None = None,
     *,
     angular_state: Any = None,
+    rotations: Any = None,
 ) -> Float[Array, "*run"]:
     """The normalised estimation error squared, eᵀP⁻¹e, averaged over the rows; one value a run.
 
@@ -61,13 +65,14 @@ def nees(
         truth: (..., T, n), or just the columns in `states`.
         states: the states to compare, such as a motion model's `position`. None is all.
         angular_state: (n,) bool, the states whose errors wrap.
+        rotations: as in `Model`. A rotation's error is the turn between the two, in radians.
 
     Examples:
         ```python
         print(asor.nees(posterior, run.states))  # 2 on average, for these two states
         ```
     """
-    error, cov = errors(posterior.mean, truth, states, angular_state), posterior.cov
+    error, cov = errors(posterior.mean, truth, states, angular_state, rotations), posterior.cov
     if states is not None:
         cov = cov[..., list(states), :][..., list(states)]
     return jnp.vectorize(squared_distance, signature="(n),(n,n)->()")(error, cov).mean(-1)
@@ -79,6 +84,7 @@ def errors(
     truth: Any,
     states: Sequence[int] | None,
     angular_state: Any,
+    rotations: Any,
 ) -> Float[Array, "*run time compared"]:
     truth = float_array("truth", truth)
     if mean.ndim < 2:
@@ -92,9 +98,23 @@ def errors(
             f"truth must have shape (..., T, n) = (..., {T}, {n}), or one column for each entry of "
             f"states; got {truth.shape} with states={states}."
         )
+    space = as_space(angular_state, rotations, n)
+    for first in space.rotations if truth.shape[-1] < n else ():
+        if sum(first <= column % n < first + 3 for column in set(columns)) in (1, 2):
+            raise ValueError(
+                f"truth has only a part of the rotation at the states {first} to {first + 2}. "
+                "Its error needs all three."
+            )
+    return _differences(mean, truth, np.array(columns), space)
+
+
+def as_space(angular_state: Any, rotations: Any, n: int) -> Space:
     if angular_state is not None:
         angular_state = mask_array("angular_state", angular_state)
-    return _differences(mean, truth, np.array(columns), angular_state)
+        check_shape("angular_state", angular_state.shape, {"(n,)": (n,)})
+    space = Space(angular_state, rotation_starts(rotations))
+    check_rotations(space.rotations, n, angular_state)
+    return space
 
 
 @jax.jit
@@ -102,8 +122,12 @@ def _differences(
     mean: Float[Array, "*run time state"],
     truth: Float[Array, "*#run time column"],
     columns: Int[Array, " compared"],
-    angular: Bool[Array, " state"] | None,
+    space: Space,
 ) -> Float[Array, "*run time compared"]:
-    if truth.shape[-1] == mean.shape[-1]:
-        truth = truth[..., columns]
-    return wrap(mean[..., columns] - truth, None if angular is None else angular[columns])
+    if truth.shape[-1] != (n := mean.shape[-1]):
+        truth = jnp.zeros((*truth.shape[:-1], n), truth.dtype).at[..., columns].set(truth)
+    if not space.rotations:
+        return space.minus(mean, truth)[..., columns]
+    # A truth that is NaN must stay out of the product, or it would reach the mean's gradient.
+    known = jnp.isfinite(space.wrap(truth))
+    return jnp.where(known, space.minus(mean, jnp.where(known, truth, 0)), jnp.nan)[..., columns]

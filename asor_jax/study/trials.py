@@ -57,8 +57,9 @@ def score_run(trial: Trial, run: Run) -> tuple[Any, Bool[Array, ""]]:
         given = drawn.model, drawn.measurements, method
         posterior = smooth(*given, inputs=drawn.inputs, **trial.options)  # type: ignore[arg-type]
     if trial.metric is None:
-        states, angular = getattr(scenario, "position", None), drawn.model.angular_state
-        scores = rmse(posterior, drawn.states, states, angular_state=angular)
+        states, model = getattr(scenario, "position", None), drawn.model
+        turning = {"angular_state": model.angular_state, "rotations": model.rotations}
+        scores = rmse(posterior, drawn.states, states, **turning)
     else:
         scores = _as_scores(trial.metric(posterior, drawn))
     check_columns([*(trial.fixed or {}), *run.floats, *by_name(scores)])  # type: ignore[arg-type]

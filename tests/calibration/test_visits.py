@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import asor_jax as asor
 from asor_jax.calibration.visits import count_visits
+from asor_jax.linalg.states import Space
 from asor_jax.models import ConstantVelocity, Range, tracking_model
 
 ROWS = 600
@@ -15,7 +16,7 @@ _count = jax.jit(count_visits)
 
 def visits(path, noise=0.05, rows=ROWS, angular=None):
     metric = np.eye(path.shape[1]) / noise**2
-    return float(_count(path, np.arange(len(path)) < rows, metric, angular, asor.Priors()))
+    return float(_count(path, np.arange(len(path)) < rows, metric, Space(angular), asor.Priors()))
 
 
 def circle(laps, rows=ROWS):
