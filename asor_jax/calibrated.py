@@ -46,6 +46,7 @@ class Calibration(NamedTuple):
             the place of `errors.gain`, for which stored files of such a model have no room.
         excess: the factor by which Q, the drifts' and the biases' variances were raised, because
             the errors of the inputs that drive f last. 1 for any other f.
+        block_scales: ln of the factor that each block of Q got, beside the one that all share.
     """
 
     rival_weights: Float[Array, " rival"]
@@ -60,6 +61,7 @@ class Calibration(NamedTuple):
     dynamics_shape: Float[Array, "axis axis"]
     gain: Any = 0.0  # (groups,). This and the next came with layout 4.
     excess: Any = 1.0
+    block_scales: Any = ()  # (blocks,). It came with layout 5.
 
     @property
     def ambiguous(self) -> Array:
@@ -67,11 +69,11 @@ class Calibration(NamedTuple):
         return self.apart > 3
 
 
-def blank_calibration(sensors: int, groups: int) -> Calibration:
+def blank_calibration(sensors: int, groups: int, blocks: int = 0) -> Calibration:
     """One that changes nothing, in the shapes and the order in which a calibration is stored."""
     one, sensor, group = np.zeros(()), np.zeros(sensors), np.zeros(groups)
     variant = Variant(one, sensor, group, group, sensor, sensor, one, one, group)  # type: ignore[arg-type]
     rivals = jax.tree.map(lambda leaf: np.zeros((KEPT - 1, *leaf.shape)), variant)
     starts = np.zeros((KEPT, groups))
     parts = np.zeros(KEPT - 1), one, one, one, rivals, starts, variant, np.zeros(3), one
-    return Calibration(*parts, np.eye(MOST_AXES), group, one + 1)  # type: ignore[arg-type]
+    return Calibration(*parts, np.eye(MOST_AXES), group, one + 1, np.zeros(blocks))  # type: ignore[arg-type]

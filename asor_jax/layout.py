@@ -31,6 +31,7 @@ class Appended:
     shape: tuple[int, ...]  # of `typical`
     groups: tuple[int, ...]  # each sensor's
     names: frozenset[str]  # the entries that are in use, and the sizes that the user gave
+    blocks: tuple[int, ...] = ()  # that of each of Q's noises, if they were learned apart
 
     @property
     def neutral(self) -> dict[str, Any]:
@@ -40,7 +41,9 @@ class Appended:
             "repeats": np.zeros(()),
             "spread": np.zeros(()),
             "time": np.ones(()),
-            "calibration": blank_calibration(len(self.groups), max(self.groups) + 1),
+            "calibration": blank_calibration(
+                len(self.groups), max(self.groups) + 1, len(set(self.blocks))
+            ),
         }
 
     @property
@@ -48,9 +51,15 @@ class Appended:
         return sum(leaf.size for leaf in jax.tree.leaves(self.neutral))
 
     @classmethod
-    def of(cls, groups: tuple[int, ...], names: frozenset[str], **entries: Any) -> "Appended":
+    def of(
+        cls,
+        groups: tuple[int, ...],
+        names: frozenset[str],
+        blocks: tuple[int, ...] = (),
+        **entries: Any,
+    ) -> "Appended":
         typical = entries["typical"]
-        form = cls(typical, typical.shape, groups, names | frozenset(entries))
+        form = cls(typical, typical.shape, groups, names | frozenset(entries), blocks)
         leaves = jax.tree.leaves([*(form.neutral | entries).values()])
         parts = [jnp.ravel(jnp.asarray(leaf, typical.dtype)) for leaf in leaves]
         return replace(form, numbers=jnp.concatenate(parts))
@@ -74,7 +83,7 @@ class Appended:
             return jax.tree.map(take, neutral[name])
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple]:
-        return (self.numbers,), (self.shape, self.groups, self.names)
+        return (self.numbers,), (self.shape, self.groups, self.names, self.blocks)
 
     @classmethod
     def tree_unflatten(cls, form: tuple, leaves: tuple[Any]) -> "Appended":
@@ -86,14 +95,15 @@ class Appended:
 
     def completed(self) -> "Appended":
         """With the neutral entries that an older file lacks. One of layout 2 has `typical` alone,
-        and one of layout 3 all but the calibration's `gain` and `excess`."""
+        one of layout 4 all but the `block_scales`, and one of layout 3 no `gain` or `excess`."""
         numbers = self.numbers
         if not isinstance(numbers, jax.Array) or is_traced(numbers) or numbers.dtype.kind != "f":
             return self
         if numbers.shape[-1:] == (size := self.size,):
             return self
         neutral = np.concatenate([*map(np.ravel, jax.tree.leaves([*self.neutral.values()]))])
-        for stored in (size - (max(self.groups) + 1) - 1,), self.shape:
+        fourth = size - len(set(self.blocks))
+        for stored in (fourth,), (fourth - (max(self.groups) + 1) - 1,), self.shape:
             runs = numbers.shape[: numbers.ndim - len(stored)]
             if numbers.shape == (*runs, *stored):
                 more = np.tile(neutral[math.prod(stored) :].astype(numbers.dtype), (*runs, 1))

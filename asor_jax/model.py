@@ -220,6 +220,7 @@ def _compact_errors(
     assert errors.groups is not None
     if (held := appended(errors)) and "calibration" in held.names:
         entries.setdefault("calibration", held.get("calibration"))
+        entries.setdefault("blocks", held.blocks)
         given |= held.names - set(held.neutral)
     if errors.repeats is not None:
         entries["repeats"] = errors.repeats

@@ -21,7 +21,9 @@ def describe(
 ) -> str:
     if not callable(dynamics_cov):
         stds = np.sqrt(np.diagonal(np.asarray(dynamics_cov), 0, -2, -1))
-        motion = f"{numbers(stds if stds.ndim == 1 else np.median(stds, 0))} a step"
+        stds = stds if stds.ndim == 1 else np.median(stds, 0)
+        named = hasattr(dynamics, "describe_noise") and len(stds) == len(dynamics.blocks)
+        motion = dynamics.describe_noise(stds) if named else f"{numbers(stds)} a step"
     else:
         own = type(dynamics_cov).__str__ is not object.__str__
         motion = str(dynamics_cov) if own else "a function of the inputs"

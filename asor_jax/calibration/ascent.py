@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -106,9 +107,17 @@ def _evidence_terms(objective: Objective, now: Sizes, found: Tally) -> list[Term
 
     # Q's fit is shared out between the axes of space, if their shape is learned, and the rest.
     rest = jax.tree.map(lambda a, b: jnp.maximum(a - jnp.trace(b), 0), found.motion, found.axes)
+    motion, of_axes = variance(process, rest), process
+    axes, blocks = objective.baseline.axes, np.array(objective.baseline.blocks)
+    if blocks.size:
+        first = axes and len(blocks) // axes * axes
+        shares = (blocks[first:, None] == np.arange(blocks.max() + 1)).astype(members.dtype)
+        rest = NoiseFit(*(jnp.maximum(each[first:] @ shares, 0) for each in found.noises))
+        motion = variance(lambda s: process(s) + s.dynamics_blocks, rest)
+        of_axes = lambda s: process(s) + s.dynamics_blocks[blocks[0]]  # noqa: E731
     return [
-        variance(process, rest),
-        *([_axes_term(process, now, found.axes, trust)] if objective.baseline.axes else []),
+        motion,
+        *([_axes_term(of_axes, now, found.axes, trust)] if axes else []),
         parabola(lambda s: s.damping_time, *damping.first),
         parabola(lambda s: s.manoeuvre_time - manoeuvres.along * s.manoeuvres, *manoeuvres.second),
         parabola(lambda s: s.manoeuvres, *manoeuvres.first),

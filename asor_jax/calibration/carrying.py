@@ -10,7 +10,7 @@ from asor_jax.calibrated import Variant
 from asor_jax.calibration.damping_time import damped_motion, with_damping_time
 from asor_jax.layout import appended
 from asor_jax.model import Model, check_model
-from asor_jax.models.scaling import scale_cov
+from asor_jax.models.scaling import scale_blocks, scale_cov
 from asor_jax.noise import Manoeuvres
 
 _SIZES = Variant._fields[2:]
@@ -61,10 +61,18 @@ def apply_calibration(calibrated: Model, model: Model) -> Model:
     if (damped := damped_motion(calibrated)) and damped_motion(model):
         changed = with_damping_time(model, damped.time)
     changed["dynamics_cov"] = scale_cov(changed["dynamics_cov"], -calibration.guess.dynamics_scale)
+    changed["dynamics_cov"] = _with_blocks_of(calibrated, changed["dynamics_cov"], 1)
     return calibrated.replace(
         **{name: getattr(model, name) for name in _OWN} | changed,
         measurement_var=model.measurement_var * jnp.exp(-noise),
     )
+
+
+def _with_blocks_of(calibrated: Model, cov: Any, sign: int) -> Any:
+    """A Q with the factors that the blocks of another got, or for a sign of −1 without them."""
+    held, calibration = appended(calibrated.errors), calibrated.calibration
+    assert held is not None and calibration is not None
+    return scale_blocks(cov, sign * calibration.block_scales, held.blocks)
 
 
 def given_names(model: Model) -> frozenset[str]:
@@ -102,6 +110,7 @@ def as_guessed(model: Model, learned: frozenset[str]) -> Model:
         changed |= with_damping_time(model, first(damping_time, damped.time))
     if "dynamics_scale" in learned:
         changed["dynamics_cov"] = scale_cov(changed["dynamics_cov"], guess.dynamics_scale)
+        changed["dynamics_cov"] = _with_blocks_of(model, changed["dynamics_cov"], -1)
     if "measurement_scale" in learned:
         changed["measurement_var"] = model.measurement_var * jnp.exp(guess.measurement_scale)
     if "manoeuvres" in learned and (now := model.manoeuvres):

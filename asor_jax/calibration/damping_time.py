@@ -15,6 +15,7 @@ from asor_jax.kalman.system import System
 from asor_jax.linalg.dense import cholesky, invert_lower
 from asor_jax.model import Model
 from asor_jax.models.motion import DampedVelocity
+from asor_jax.models.scaling import BlockScaledCov
 from asor_jax.models.tracking import StepCov
 from asor_jax.smoothing.estimate import corrected_rows
 from asor_jax.smoothing.step import Step
@@ -33,6 +34,9 @@ def with_damping_time(model: Model, time: Float[Array, ""]) -> dict[str, Any]:
 
     old: Any = model.dynamics
     new, cov = retimed(old), model.dynamics_cov
+    if isinstance(cov, BlockScaledCov):
+        inner = with_damping_time(model.replace(dynamics_cov=cov.function), time)
+        return inner | {"dynamics_cov": BlockScaledCov(inner["dynamics_cov"], cov.factors)}
     if isinstance(cov, StepCov) and isinstance(cov.motion, DampedVelocity):
         cov = retimed(cov)
     elif not callable(cov) and old.dt is not None:

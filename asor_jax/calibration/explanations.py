@@ -62,6 +62,7 @@ def conclude(
         dynamics_shape=shape,
         gain=gain,
         excess=_excess(objective, best.sizes, best.batch_ratio),
+        block_scales=sizes.dynamics_blocks,
     )
     return sizes, parts, lax.stop_gradient(calibration)._replace(dynamics_shape=shape, gain=gain)
 

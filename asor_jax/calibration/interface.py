@@ -18,6 +18,7 @@ from asor_jax.backend.meshes import with_callers_axes
 from asor_jax.backend.tracing import holds_custom_vjp
 from asor_jax.batch.interface import run_of, split_runs
 from asor_jax.batch.progress import traced_progress_bar
+from asor_jax.calibration.blocks import chosen_blocks
 from asor_jax.calibration.carrying import as_guessed, given_names
 from asor_jax.calibration.explanations import conclude
 from asor_jax.calibration.priors import Priors
@@ -48,6 +49,7 @@ def calibrate(
     per_run: bool = False,
     priors: Priors | None = None,
     axes: int | None = None,
+    blocks: Any = None,
     sigma_points: Unscented | str = "unscented",
     tol: Any = 0.1,
     max_iters: int = 100,
@@ -79,6 +81,8 @@ def calibrate(
         axes: how many axes of space the state lists, each with its derivatives, as in [x, ẋ, y, ẏ].
             Q's shape across them is then learned along with its scale and the lasting errors. None
             takes a ready motion's if the sensors may have an offset, and 1 keeps the given shape.
+        blocks: (n,) integers, or (k,) with a `noise_gain`. States with the same one share a factor
+            on Q. None takes a ready motion's own, and for any other f one factor for all.
         sigma_points: as for `smooth`.
         tol: stop when no size moves more than this many of its standard errors.
         max_iters: the most rounds from each start, of one sweep each.
@@ -108,8 +112,10 @@ def calibrate(
     if not is_traced(measurements) and not np.isfinite(np.asarray(measurements)).any():
         raise ValueError("measurements must hold at least one reading to learn from, but has none.")
     problem = Problem(shared, each, Options(method, "posterior", sigma_points, tol, max_iters))
-    learned = chosen_names(learn, run_of(shared, each, 0)["model"])
-    plan = _Plan(learned, _appends(model, learn), bool(per_run), axes)
+    first = run_of(shared, each, 0)
+    learned = chosen_names(learn, first["model"])
+    blocks = chosen_blocks(blocks, first["model"], first["inputs"], learned)
+    plan = _Plan(learned, _appends(model, learn), bool(per_run), axes, blocks)
 
     runs = len(jax.tree.leaves(problem.each)[0]) if per_run else 1
     rounds = runs * max_iters * count_starts(plan.learned)
@@ -146,6 +152,7 @@ class _Plan(NamedTuple):
     appends: bool
     per_run: bool
     axes: int | None
+    blocks: tuple[int, ...]
 
     @property
     def relearns(self) -> bool:
@@ -201,7 +208,9 @@ def _learn(
         return readings, variances.astype(dtype)
 
     axes = plan.axes if plan.relearns else 1  # The shape is kept among the lasting errors.
-    baseline = Baseline(first["model"], *jax.vmap(tables)(problem.each), plan.learned, axes)
+    baseline = Baseline(
+        first["model"], *jax.vmap(tables)(problem.each), plan.learned, axes, plan.blocks
+    )
     found = search(*without_gradient((problem, baseline, priors)), bar)
 
     # The best explanation is a fixed point of its rounds, and has the derivative of one.
@@ -214,7 +223,9 @@ def _learn(
     def calibrated(model: Model) -> Model:
         new = baseline.sized(model, sizes, parts, final=True)
         if plan.relearns:
-            return compact(new, plan.appends, given_names(model), calibration=calibration)
+            return compact(
+                new, plan.appends, given_names(model), calibration=calibration, blocks=plan.blocks
+            )
         return compact(new, plan.appends) if appended(model.errors) else new
 
     # No maker leaves a drift that is three of the prior's standard deviations over the usual one.

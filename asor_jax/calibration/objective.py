@@ -84,6 +84,7 @@ class Objective(NamedTuple):
             return jnp.ravel(getattr(free, name) * (getattr(sizes, name) - usual[name]) / width)
 
         heavy = [distance(name, self.width) for name in ("offset", "gain", "bias", "drift")]
+        heavy.append(distance("dynamics_blocks", self.width))
         heavy.append(distance("measurement_var", 2 * jnp.log(priors.sensor_factor)))
         heavy.append(distance("dynamics_shape", 2 * jnp.log(priors.axis_factor)))
         times = ("drift_time", "manoeuvre_time", "damping_time")

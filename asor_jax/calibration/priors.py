@@ -39,7 +39,7 @@ class Priors(eqx.Module):
         own_delay: the same in a group that may have an offset. Each of its antennas or cables adds
             a delay of its own.
         drift: a drift's, in units of the noise, for the same reason as a bias's.
-        size_factor: how far kits differ in each of those sizes.
+        size_factor: how far kits differ in each of those sizes, and Q's blocks in their factors.
         sensor_factor: how far the noise differs among the sensors of one group, which are one make.
         lasting: how many of a sensor's readings a drift or a manoeuvre lasts for. People sample
             well above the rate at which things change.

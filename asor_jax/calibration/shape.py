@@ -23,16 +23,28 @@ from asor_jax.models.motion import Motion
 _SQUARINGS = 3
 
 
-def count_axes(axes: Any, model: Model, learned: frozenset[str], has_offset: bool) -> int:
+def count_axes(
+    axes: Any, model: Model, learned: frozenset[str], has_offset: bool, blocks: tuple[int, ...] = ()
+) -> int:
     """Of the shape that is to be learned; 0 for none."""
     if axes is None:
         motion = getattr(model.dynamics, "motion", None)
         in_space = isinstance(motion, Motion) and motion.dim <= MOST_AXES
         axes = getattr(motion, "dim", 1) if in_space and has_offset else 1
+        axes = 1 if _cuts_axes(blocks, axes) else axes
     check_count("axes", axes)
     if axes > (most := min(MOST_AXES, model.initial_mean.shape[-1])):
         raise ValueError(f"axes must be at most {most} for this model, got {axes}.")
+    if axes > 1 and _cuts_axes(blocks, axes):
+        raise ValueError(
+            "blocks and axes cannot both set the noise of the same states. Put all the axes' "
+            "states into one block, or leave axes out."
+        )
     return int(axes) if axes > 1 and "dynamics_scale" in learned else 0
+
+
+def _cuts_axes(blocks: tuple[int, ...], axes: int) -> bool:
+    return len(set(blocks[: len(blocks) // axes * axes])) > 1
 
 
 def count_entries(axes: int) -> int:

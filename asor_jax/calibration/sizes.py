@@ -17,7 +17,7 @@ from asor_jax.calibration.shape import count_axes, count_entries
 from asor_jax.checks import check_choice
 from asor_jax.layout import appended
 from asor_jax.model import Model
-from asor_jax.models.scaling import scale_cov
+from asor_jax.models.scaling import scale_blocks, scale_cov
 from asor_jax.noise import Manoeuvres, SensorErrors
 from asor_jax.smoothing.priors import ready_groups, sensor_groups, typical_readings
 
@@ -48,6 +48,7 @@ class Sizes(NamedTuple):
     manoeuvre_time: Float[Array, ""]  # the logarithm of the time itself
     damping_time: Float[Array, ""]  # likewise
     dynamics_shape: Float[Array, " entry"]  # as `shape_factor` takes it
+    dynamics_blocks: Float[Array, " block"]  # on top of `dynamics_scale`
 
 
 class Parts(NamedTuple):
@@ -110,6 +111,7 @@ class Baseline(eqx.Module):
     learned: frozenset[str] = eqx.field(static=True)
     lacking: frozenset[str] = eqx.field(static=True)  # offset or gain, if no group can have one
     axes: int = eqx.field(static=True)  # across which Q's shape is learned; 0 if it is not
+    blocks: tuple[int, ...] = eqx.field(static=True)  # of Q's noises; none if they share a factor
 
     def __init__(
         self,
@@ -118,8 +120,9 @@ class Baseline(eqx.Module):
         variances: Float[Array, "run time sensor"],
         learned: frozenset[str],
         axes: int | None = None,
+        blocks: tuple[int, ...] = (),
     ) -> None:
-        self.model, self.learned = model, learned
+        self.model, self.learned, self.blocks = model, learned, blocks
         given, seen = model.errors or SensorErrors(), jnp.isfinite(readings)
         groups = np.array(sensor_groups(model, readings.shape[2]))
         self.members = jnp.asarray(groups[:, None] == np.arange(groups.max() + 1), readings.dtype)
@@ -144,7 +147,7 @@ class Baseline(eqx.Module):
             for name in ("offset", "gain")
             if getattr(given, name) is None and not np.any(shares(name))
         )
-        self.axes = count_axes(axes, model, learned, "offset" in learned - self.lacking)
+        self.axes = count_axes(axes, model, learned, "offset" in learned - self.lacking, blocks)
         self.may_grow = (shares("growth") > 0) & ("growth" in learned) & (self.members[0] >= 0)
         usual = {
             "offset": shares("offset") * jnp.exp(self.of_groups(self.mean(jnp.log(noise)))),
@@ -205,11 +208,12 @@ class Baseline(eqx.Module):
             manoeuvre_time=like(one, 0 if manoeuvres is None else jnp.log(manoeuvres.time)),
             damping_time=like(one, 0 if damped is None else jnp.log(damped.time)),
             dynamics_shape=jnp.zeros(count_entries(self.axes), one.dtype),
+            dynamics_blocks=jnp.zeros(len(set(self.blocks)), one.dtype),
         )
 
     def learnable(self) -> Sizes:
         """1 for each size that is to be learned. A skew is not: it tells explanations apart."""
-        names = self.learned - {"drift_skew"} | {"dynamics_shape"}
+        names = self.learned - {"drift_skew"} | {"dynamics_shape", "dynamics_blocks"}
         if "manoeuvres" in names:
             names |= {"manoeuvre_time"}
         free = Sizes(*(0 * x + (name in names) for name, x in self.zeros()._asdict().items()))
@@ -266,7 +270,8 @@ class Baseline(eqx.Module):
             changed |= with_damping_time(model, jnp.exp(sizes.damping_time))
         if "dynamics_scale" in self.learned:
             cov = changed.get("dynamics_cov", model.dynamics_cov)
-            changed["dynamics_cov"] = scale_cov(cov, sizes.dynamics_scale)
+            cov = scale_cov(cov, sizes.dynamics_scale)
+            changed["dynamics_cov"] = scale_blocks(cov, sizes.dynamics_blocks, self.blocks)
         if "initial_cov" in self.learned:
             changed["initial_cov"] = scale_cov(model.initial_cov, sizes.initial_cov)
         if "measurement_scale" in self.learned:

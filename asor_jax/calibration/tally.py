@@ -14,7 +14,7 @@ from asor_jax.kalman.lasting import PerReading, stretch
 from asor_jax.kalman.manoeuvres import ManoeuvrePrior, evidence_for_manoeuvres, manoeuvre_evidence
 from asor_jax.kalman.noise_fit import NoiseFit
 from asor_jax.kalman.system import Comparison, System
-from asor_jax.linalg.dense import over
+from asor_jax.linalg.dense import diagonal, over
 from asor_jax.outliers.method import Residuals
 from asor_jax.sensor_errors.result import Joint
 from asor_jax.smoothing.site_evidence import site_corrections
@@ -28,6 +28,7 @@ class Tally(NamedTuple):
     log_overlap: Float[Array, ""]  # from `temper`
     motion: NoiseFit
     axes: NoiseFit  # the same, as matrices over the axes of space
+    noises: NoiseFit  # the same, for each of Q's noises
     batches: NoiseFit  # the same, of sums over many steps
     prior: NoiseFit
     noise: NoiseFit  # by sensor
@@ -100,6 +101,7 @@ def tally(
         joint.log_overlap,
         by_sensor(joint.process.steps),
         NoiseFit(*(_by_axes(matrix, axes) for matrix in joint.process.matrices)),
+        NoiseFit(*map(diagonal, joint.process.matrices)),
         batch_fit(joint.process.shocks, system.unpadded_steps),
         joint.process.start,
         NoiseFit(*(jnp.maximum(total, 0) for total in by_sensor(noise))),

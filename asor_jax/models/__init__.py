@@ -9,6 +9,8 @@ Examples:
     ```
 """
 
+from asor_jax.models.attitude import compose, rotate
+from asor_jax.models.inertial import Inertial
 from asor_jax.models.motion import (
     ConstantAcceleration,
     ConstantVelocity,
@@ -36,6 +38,7 @@ __all__ = [
     "ConstantVelocity",
     "CoordinatedTurn",
     "DampedVelocity",
+    "Inertial",
     "PaperScenario",
     "Position",
     "RandomWalk",
@@ -44,6 +47,8 @@ __all__ = [
     "Simulation",
     "Stack",
     "Velocity",
+    "compose",
+    "rotate",
     "simulate",
     "tracking_model",
 ]

@@ -40,6 +40,11 @@ class Motion(eqx.Module):
     def position(self) -> tuple[int, ...]:
         return tuple(range(0, self.dim * self.order, self.order))
 
+    @property
+    def blocks(self) -> tuple[int, ...] | None:
+        """Which of its noises drives each state, if it has more than one."""
+        return None
+
     def scaled(self, factor: Float[Array, ""]) -> Self:
         """The same motion, with its Q times the factor."""
         return eqx.tree_at(
@@ -197,6 +202,7 @@ class CoordinatedTurn(Motion):
     """State [x, ẋ, y, ẏ, ω], or [x, ẋ, y, ẏ, z, ż, ω] with a constant rate of climb.
 
     The turn rate ω, in radians a unit of time, is a random walk of density `turn_noise`.
+    `calibrate` learns the two noises apart.
 
     Args:
         noise: the acceleration's spectral density: a number, or (dim,).
@@ -224,6 +230,10 @@ class CoordinatedTurn(Motion):
     @property
     def size(self) -> int:
         return 2 * self.dim + 1
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return (0,) * 2 * self.dim + (1,)
 
     def __call__(self, state: Float[Array, " state"], dt: Any) -> Float[Array, " state"]:
         x, vx, y, vy, *climb, rate = state

@@ -272,7 +272,7 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
     moved = _output_shape("dynamics", model.dynamics, model.initial_mean, inputs)
     check_shape("The output of dynamics", moved, {"(n,)": (n,)})
     if not callable(model.dynamics_cov):
-        letter, k = _noise_size(model, inputs)
+        letter, k = noise_size(model, inputs)
         forms = {f"({letter}, {letter})": (k, k), f"(T, {letter}, {letter})": (T, k, k)}
         check_shape(_name_of_q(model), model.dynamics_cov.shape, forms)
     elif inputs is None:
@@ -289,7 +289,7 @@ def _check_shapes(model: Model, shape: tuple[int, ...], inputs: PyTree) -> None:
         check_shape("angular", model.angular.shape, {"(m,)": (m,)})
 
 
-def _noise_size(model: Model, inputs: PyTree) -> tuple[str, int]:
+def noise_size(model: Model, inputs: PyTree) -> tuple[str, int]:
     """Q's side: its letter in the docs, and its length."""
     n, gain = len(model.initial_mean), model.noise_gain
     if gain is None:
@@ -312,7 +312,7 @@ def _name_of_q(model: Model) -> str:
 
 
 def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time noise noise"]:
-    letter, k = _noise_size(model, inputs)
+    letter, k = noise_size(model, inputs)
     with jax.default_matmul_precision("highest"), callers_promotion():
         try:
             covs = jax.vmap(lambda u: with_callers_axes(model.dynamics_cov, u))(inputs)  # type: ignore[arg-type]

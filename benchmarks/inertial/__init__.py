@@ -1,0 +1,1 @@
+"""Attitude and inertial fusion: `python -m benchmarks.inertial [part ...]`."""
