@@ -49,7 +49,7 @@ def forward(
             Marginals(mean, space.carry(change, matmul(predicted.factor, z.factor))), row
         )
         noise = jnp.concatenate([f.bend.T, system.step_noise(mean, row)], axis=1)
-        moved = Moved(z, space.wrap(f.value), f.slope.T, noise)
+        moved = Moved(z, space.wrap_angles(f.value), f.slope.T, noise)
         return moved, (innovations.residual, note(innovations, row), log_gain)
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:

@@ -39,7 +39,11 @@ class Space(eqx.Module):
 
     def wrap(self, states: States) -> States:
         """The same states, with no angle and no rotation beyond a half turn."""
-        return self._rotated(self._wrap_angles(states), lambda x: log(exp(x)), states)
+        return self._rotated(self.wrap_angles(states), lambda x: log(exp(x)), states)
+
+    def wrap_angles(self, states: States) -> States:
+        """Enough inside a loop, where `plus` keeps the rotations in bounds."""
+        return states if self.angular is None else wrap(states, self._angles(states.shape[-1]))
 
     def plus(self, states: States, change: States) -> States:
         """states ⊕ change. Like an angle, a rotation runs on past a half turn, by up to 60°: a
@@ -50,8 +54,8 @@ class Space(eqx.Module):
 
     def minus(self, states: States, origin: States) -> States:
         """The shortest d with origin ⊕ d = states."""
-        gap = self._wrap_angles(states - origin)
-        return self._rotated(gap, lambda x, o: log(exp(-o).times(exp(x))), states, origin)
+        gap = self.wrap_angles(states - origin)
+        return self._rotated(gap, lambda x, o: log(exp(o).inverse.times(exp(x))), states, origin)
 
     def toward(self, states: States, goal: States, share: Float[Array, "*#batch 1"]) -> States:
         """That share of the shortest way from the states to the goal."""
@@ -92,9 +96,6 @@ class Space(eqx.Module):
         assert self.angular is not None
         more = n - self.angular.shape[-1]
         return jnp.pad(self.angular, (0, more)) if more else self.angular
-
-    def _wrap_angles(self, states: States) -> States:
-        return states if self.angular is None else wrap(states, self._angles(states.shape[-1]))
 
     def _by_columns(self, jacobian: Callable, change: States, columns: Columns) -> Columns:
         return (

@@ -1,20 +1,23 @@
 """Check an IMU's samples against the rows' times, and against gravity for their units."""
 
 import warnings
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
+from asor_jax.backend import jit
 from asor_jax.checks import check_range, is_traced, under_transformation
-from asor_jax.linalg.rotations import exp
-from asor_jax.models.preintegration import preintegrate
+from asor_jax.linalg.rotations import Quaternion, exp
 from asor_jax.smoothing.doubts import DoubtfulResult
 
 # A common gyro's full scale, 2,000°/s, in radians a second.
 _FASTEST = 35.0
-# Over so many seconds, a change of velocity is small beside what gravity would add.
-_WINDOW = 5.0
+# Over half of so many seconds, a change of velocity is small beside what gravity would add.
+_STRETCH, _STRETCHES, _BINS = 10.0, 15, 200
 # More samples than this in a row may not be missing without a word.
 _DROPOUT = 10
 
@@ -87,20 +90,37 @@ def _units(
             f"The IMU's samples are {spacing:.3g} apart. times and imu_times must be in seconds, "
             "not in milliseconds or ticks."
         )
-    if gravity and np.ptp(imu_times) > _WINDOW:
-        slower = samples * np.repeat([1, np.pi / 180], 3).astype(samples.dtype)
-        as_given, if_degrees = (_wander(imu_times, each) for each in (samples, slower))
+    if gravity:
+        as_given, if_degrees = _wander(_in_bins(imu_times, samples), np.array([1, np.pi / 180]))
         if as_given > gravity / 2 and as_given > 2 * if_degrees:
             return f"By the gyro's turns, gravity does not keep its direction. {in_degrees}"
     return ""
 
 
-def _wander(
+def _in_bins(
     imu_times: Float[np.ndarray, " sample"], samples: Float[np.ndarray, "sample 6"]
-) -> float:
-    """How much the mean force usually changes between windows, in a frame that the gyro holds."""
-    count = max(round(np.ptp(imu_times) / _WINDOW), 2)
-    steps = preintegrate(np.linspace(imu_times[0], imu_times[-1], count + 1), imu_times, samples)
-    means = steps.velocity[1:] / steps.dt[1:, None]
-    changes = exp(steps.turn[1:-1]).apply(means[1:]) - means[:-1]
-    return float(np.median(np.linalg.norm(changes, axis=1)))
+) -> Float[np.ndarray, "bin stretch 6"]:
+    """Stretches from all over the recording, each in bins: the mean force, and the whole turn."""
+    length = min(_STRETCH, np.ptp(imu_times))
+    starts = np.linspace(imu_times[0], imu_times[-1] - length, _STRETCHES)
+    edges = starts + np.linspace(0, length, _BINS + 1)[:, None]
+    sums = np.cumsum(samples * np.diff(imu_times, prepend=imu_times[0])[:, None], axis=0)
+    bins = np.diff(np.stack([np.interp(edges, imu_times, each) for each in sums.T], -1), axis=0)
+    return bins / np.repeat([max(length, 1e-9) / _BINS, 1], 3)
+
+
+@partial(jit, level=lambda *_: 0)
+def _wander(
+    bins: Float[Array, "bin stretch 6"], units: Float[Array, " unit"]
+) -> Float[Array, " unit"]:
+    """How far the mean force usually differs between a stretch's halves, in a frame that the gyro
+    holds still; for each unit that the gyro might have."""
+
+    def step(attitude: Quaternion, one: Float[Array, "stretch 6"]) -> tuple[Quaternion, Array]:
+        return attitude.times(exp(units[:, None, None] * one[None, :, 3:])), attitude.apply(
+            one[None, :, :3]
+        )
+
+    start = exp(jnp.zeros((len(units), _STRETCHES, 3), bins.dtype))
+    early, late = (half.mean(0) for half in jnp.split(lax.scan(step, start, bins)[1], 2))
+    return jnp.median(jnp.linalg.norm(late - early, axis=-1), axis=1)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from asor_jax.backend import jit, matmul, own_promotion
 from asor_jax.checks import bounded, check_shape, float_array, real_array
 from asor_jax.linalg.dense import over, safe_sqrt
-from asor_jax.linalg.rotations import Quaternion, cross, exp, log, right_jacobian
+from asor_jax.linalg.rotations import cross, exp, log, right_jacobian
 from asor_jax.models.imu_checks import check_samples, warn_of_samples
 from asor_jax.models.preintegration import Increments, Pieces, integrate, preintegrate
 from asor_jax.models.sensors import Sensor, Stack
@@ -192,7 +192,7 @@ def noise_gain(state: Float[Array, " state"], step: Any = None) -> Float[Array, 
     deviation σ / √dt, plus faster terms of Legendre's series that all but integrate to nothing. A
     bias that walks by σ √dt is taken to do so evenly, which is a constant and a ramp too."""
     _check_inputs(step)
-    root, attitude = safe_sqrt(step.dt), exp(state[None, 6:9])
+    root, attitude = safe_sqrt(step.dt), exp(state[6:9])
     constant, ramp = step.by_constant, step.by_ramp
     white = jnp.hstack([constant[:, :3], ramp[:, :3], constant[:, 3:], ramp[:, 3:]])
     gain = jnp.hstack([over(white, root), root * (constant + ramp / math.sqrt(3)) / 2])
@@ -249,7 +249,7 @@ def _levelled_prior(
     angles = jnp.stack([jnp.arctan2(y, z), jnp.arctan2(-x, jnp.hypot(y, z)), heading])
     roll, pitch, yaw = map(exp, jnp.diag(angles))
     attitude = yaw.times(pitch).times(roll)
-    up = Quaternion(attitude.real, -attitude.vector).apply(jnp.eye(3, dtype=angles.dtype)[2])
+    up = attitude.inverse.apply(jnp.eye(3, dtype=angles.dtype)[2])
     about_up = jnp.outer(up, up)
     turns = heading_std**2 * about_up + tilt_std**2 * (jnp.eye(3, dtype=up.dtype) - about_up)
     blocks = [jnp.diag(jnp.broadcast_to(std**2, 3)) for std in stds]

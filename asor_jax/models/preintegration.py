@@ -6,6 +6,7 @@ for real-time visual-inertial odometry".
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -74,7 +75,7 @@ def preintegrate(
     return _of_rows(samples, *(x.astype(samples.dtype) for x in tables), later, closes, rows)
 
 
-@jit
+@partial(jit, level=lambda *_: 1)
 def _of_rows(
     samples: Float[Array, "sample 6"],
     dt: Float[Array, " time"],
@@ -104,11 +105,10 @@ def integrate(pieces: Pieces, rows: Int[Array, " time"], dt: Float[Array, " time
         return sums, sums
 
     slopes, sums = jax.jacfwd(at_rows, has_aux=True)(jnp.zeros((2, 6), dt.dtype))
-    slopes = jax.tree.map(lambda table: jnp.moveaxis(table, 1, -1), slopes)
     # A unit quaternion q that changes by dq turns by 2 · q⁻¹ dq in its own frame.
-    back = Quaternion(sums.turn.real[:, None, None], -sums.turn.vector[:, None, None])
-    each = slopes.position, slopes.velocity, 2 * back.times(slopes.turn).vector
-    by_constant, by_ramp = jnp.unstack(jnp.concatenate(each, -1).mT, axis=1)
+    back = Quaternion(*(entry[:, None, None] for entry in sums.turn.inverse))
+    each = slopes.position, slopes.velocity, 2 * jnp.stack(back.times(slopes.turn)[1:], 1)
+    by_constant, by_ramp = jnp.unstack(jnp.concatenate(each, 1), axis=2)
     rate = pieces.samples[rows, 1, 3:]
     return Increments(dt, sums.position, sums.velocity, log(sums.turn), by_constant, by_ramp, rate)
 

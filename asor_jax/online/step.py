@@ -135,7 +135,7 @@ def _predict(
     if level is not None:
         step = _scale_noise(step, level, len(system.prior.mean))
     spread = jnp.concatenate([matmul(step.transition, last.factor), step.noise], axis=1)
-    return step, Marginals(system.space.wrap(step.intercept), _lower(spread))
+    return step, Marginals(system.space.wrap_angles(step.intercept), _lower(spread))
 
 
 def _scale_noise(motion: LinearStep, level: Float[Array, "*time"], n: int) -> LinearStep:

@@ -268,7 +268,7 @@ def prune(system: System, branches: Branches, chain: Ladder, row: Rows) -> tuple
         noise = jnp.exp(log_q_scale / 2) * system.step_noise(state.mean, row)
         spread = jnp.concatenate([moved.slope.T, moved.bend.T, noise], axis=1)
         factor, _ = triangularize(spread, len(spread))
-        return Marginals(system.space.wrap(moved.value), factor)
+        return Marginals(system.space.wrap_angles(moved.value), factor)
 
     chosen = jax.tree.map(lambda table: table[parents, verdict], branches.filtered)
     predicted = fused_vmap(predict)(chosen, chain.levels[level])

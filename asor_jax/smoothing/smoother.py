@@ -87,10 +87,16 @@ def smooth(
 
 
 def _level(model: Model, measurements: Shaped[Array, "time sensor"], *_: Any) -> int | None:
-    """Only a calibrated model's program is large enough to be worth compiling cheaply."""
+    """A calibrated model's program, or one with rotations, is large enough to compile cheaply."""
     rows, sensors = measurements.shape
     calibrated = appended(model.errors)  # Only `calibrate` appends: see layout.py.
-    return level_for(rows, len(model.initial_mean), sensors) if calibrated else None
+    return (
+        level_for(rows, len(model.initial_mean), sensors)
+        if calibrated
+        else 1
+        if model.rotations
+        else None
+    )
 
 
 @partial(jit, level=_level)
