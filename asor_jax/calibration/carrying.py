@@ -85,7 +85,7 @@ def as_guessed(model: Model, learned: frozenset[str]) -> Model:
         name: first(getattr(guess, name), getattr(errors, name))
         if f"given {name}" in held.names
         else None
-        for name in learned & set(_SIZES)
+        for name in sorted(learned & set(_SIZES))
     }
     if sizes.get("drift", errors.drift) is not None and sizes.get("drift_time", 0) is None:
         del sizes["drift_time"]

@@ -213,7 +213,7 @@ class Baseline(eqx.Module):
         if "manoeuvres" in names:
             names |= {"manoeuvre_time"}
         free = Sizes(*(0 * x + (name in names) for name, x in self.zeros()._asdict().items()))
-        for name in {"offset", "gain"} & names:  # A group may have none.
+        for name in sorted({"offset", "gain"} & names):  # A group may have none.
             free = free._replace(**{name: getattr(free, name) * (getattr(self.errors, name) > 0)})
         used = self.kinds.any(0)
         by_kind = {x: used * getattr(free, x) for x in ("measurement_scale", "bias", "drift")}

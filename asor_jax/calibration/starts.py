@@ -67,7 +67,7 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
 
     def without(names: set[str], odds: Array) -> Candidate:
         names = names & doubtful & set(Parts._fields)
-        held = free._replace(**{name: 0 * getattr(free, name) for name in names})
+        held = free._replace(**{name: 0 * getattr(free, name) for name in sorted(names)})
         parts = full.parts._replace(**dict.fromkeys(names, zero))
         return full._replace(parts=parts, free=held, log_odds=jnp.log(odds), whole=no, fresh=no)
 
