@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from asor_jax.backend import fused, scan
+from asor_jax.backend import fused, runs_last, scan
 from asor_jax.smoothing.repeats import last_marked, next_marked
 
 # Two rejected readings agree if they are this many times nearer each other than the last good one.
@@ -66,7 +66,7 @@ def _count_agreeing(
     """Each row's readings, its rejected ones, and those of them that agree with the one before."""
 
     def step(before: tuple, row: tuple) -> tuple[tuple, Int[Array, " 3"]]:
-        (last, last_good, was_rejected), (reading, seen, rejected) = before, row
+        (last, last_good, was_rejected), (reading, seen, rejected) = runs_last((before, row))
         change, strayed = jnp.abs(reading - last), jnp.abs(reading - last_good)
         # A sensor that is stuck agrees with itself, and says nothing of a move.
         counted = seen & ~(rejected & (change == 0))
@@ -76,10 +76,12 @@ def _count_agreeing(
             jnp.where(seen & ~rejected, reading, last_good),
             jnp.where(seen, rejected, was_rejected),
         )
-        return after, jnp.stack([counted, counted & rejected, agreeing]).sum(1, jnp.int32)
+        tallies = [x.sum(dtype=jnp.int32) for x in (counted, counted & rejected, agreeing)]
+        return runs_last((after, jnp.stack(tallies)))
 
     first = measurements[0], measurements[0], rejected[0]
-    return fused(lambda: scan(step, first, (measurements, seen, rejected))[1])
+    rows = runs_last((measurements, seen, rejected), tables=True)
+    return fused(lambda: scan(step, first, rows)[1])
 
 
 def name_rows(marked: Bool[np.ndarray, " time"]) -> str:
