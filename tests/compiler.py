@@ -33,6 +33,9 @@ _FLAGS = " ".join(
     for name, (quick, _) in _OPTIONS.items()
 )
 
+# Tracing makes millions of objects that stay, and the collector would walk them again and again.
+COLLECT_SELDOM = "import gc; gc.set_threshold(100_000, 20, 100)\n"
+
 # For `jax.jit(..., compiler_options=AS_FOR_USERS)`.
 AS_FOR_USERS = {name: default for name, (_, default) in _OPTIONS.items()}
 
@@ -49,6 +52,8 @@ def compile_quickly():
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    # Each core has a worker, and BLAS's threads would spin while they wait for a turn.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @contextmanager

@@ -1,4 +1,3 @@
-import gc
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -6,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.compiler import compile_quickly, quick_code
+from tests.compiler import COLLECT_SELDOM, compile_quickly, quick_code
 
 compile_quickly()
 
@@ -18,8 +17,7 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Tracing makes millions of objects that stay, and the collector would walk them again and again.
-gc.set_threshold(100_000, 20, 100)
+exec(COLLECT_SELDOM)
 
 # Under tests/. A file's tests share their compiled programs, so they are slow or quick together.
 SLOW = (
@@ -29,6 +27,7 @@ SLOW = (
     "calibration/",
     "embedding/",
     "fitting/",
+    "logs/fixes/test_smooth_fixes.py",
     "logs/ranges/tracking/test_smooth_log.py",
     "outliers/",
     "smoothing/test_errors.py",
@@ -42,9 +41,18 @@ SLOW = (
 )
 
 
+def _in_slow_file(item):
+    return item.nodeid.removeprefix("tests/").startswith(SLOW)
+
+
 def pytest_itemcollected(item):
-    if item.nodeid.removeprefix("tests/").startswith(SLOW):
+    if _in_slow_file(item):
         item.add_marker("slow")
+
+
+def pytest_collection_modifyitems(items):
+    """A worker takes a file at a time. With the slow ones first, all finish about together."""
+    items.sort(key=lambda item: not _in_slow_file(item))
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,8 @@ import pytest
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
+from tests.compiler import COLLECT_SELDOM
+
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 COMPUTING = {"3-fitting", "5-calibrating", "6-ships-and-flights", "7-cameras"}
@@ -30,6 +32,7 @@ def kinds_of_output(notebook):
 
 def execute(path, **variables):
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(COLLECT_SELDOM))
     stored = kinds_of_output(notebook)
     # The kernel picks its own back end, which puts the pictures in the notebook.
     env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}

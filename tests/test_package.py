@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.compiler import users_environment
+from tests.compiler import COLLECT_SELDOM, users_environment
 
 ROOT = Path(__file__).parents[1]
 
 
 def run(code, folder, env=None):
-    command = [sys.executable, "-c", code]
+    command = [sys.executable, "-c", COLLECT_SELDOM + code]
     done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -16,6 +16,7 @@ from benchmarks.simulated_logs import MOVERS, simulate_log
 from tests.problems import Linear, cast, draw, walk
 
 
+@pytest.mark.computes
 @pytest.mark.parametrize(("rate", "limit"), accuracy.LIMITS.items())
 def test_near_the_limit_with_honest_uncertainty(rate, limit):
     result = accuracy.near_the_limit(rate, runs=60)
@@ -38,6 +39,7 @@ def test_recordings_with_their_zeros_left_in(number):
     assert np.median(posterior.learned["one_sidedness"]) > 0.8
 
 
+@pytest.mark.computes
 @pytest.mark.parametrize("kind", hard_cases.CORRUPTIONS)
 def test_no_other_method_is_much_better_with_four_sensors(kind):
     errors = accuracy.compare_methods(hard_cases.yard(4), kind, runs=50)
