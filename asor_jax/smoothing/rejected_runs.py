@@ -1,5 +1,7 @@
 """Stretches in which the rejected readings agree with each other: the mark of a missed move."""
 
+import heapq
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -86,9 +88,9 @@ def _count_agreeing(
 
 def name_rows(marked: Bool[np.ndarray, " time"]) -> str:
     """As in "rows 80 to 95 and 200 to 310", the longest stretches first to be named."""
-    spans = np.flatnonzero(np.diff(np.pad(marked, 1))).reshape(-1, 2)
-    longest = sorted(sorted(spans.tolist(), key=lambda span: span[0] - span[1])[:_MOST_NAMED])
-    names = [f"{begin} to {end - 1}" for begin, end in longest]
+    spans = np.ma.clump_masked(np.ma.array(marked, mask=marked))
+    longest = heapq.nlargest(_MOST_NAMED, spans, lambda span: span.stop - span.start)
+    names = [f"{span.start} to {span.stop - 1}" for span in sorted(longest)]
     if len(spans) > _MOST_NAMED:
         names.append(f"{len(spans) - _MOST_NAMED} more")
     return "rows " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

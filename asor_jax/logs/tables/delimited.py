@@ -63,19 +63,17 @@ def outline(head: list[str], wanted: Wanted) -> Outline:
     first = None
     for test in tests:
         if found := _known_header(head, delimiters, test):
-            shape = replace(_outline(head, found, delimiters, wanted), sure=test is tests[0])
+            shape = replace(_outline(head, found, delimiters), sure=test is tests[0])
             if shape.rows:
                 return shape
             first = first or shape
-    shape = _outline(head, None, delimiters, wanted)
+    shape = _outline(head, None, delimiters)
     # A header with commas may also pass for one with spaces, which no row then fits.
     misread = first and first.delimiter == " " != shape.delimiter and shape.regular
     return shape if misread or not first else first
 
 
-def _outline(
-    head: list[str], found: tuple[int, str] | None, delimiters: Iterable[str], wanted: Wanted
-) -> Outline:
+def _outline(head: list[str], found: tuple[int, str] | None, delimiters: Iterable[str]) -> Outline:
     index, delimiter = found or _first_full_line(head, delimiters)
     header = _header_cells(head[index], delimiter)
     headless = not found and _reads_like_data(head[index:], delimiter)

@@ -12,7 +12,8 @@ from asor_jax.logs.ranges.tracking.scales import Scales
 from asor_jax.logs.ranges.tracking.space import Space
 from asor_jax.logs.tracking.doubts import stretches
 
-# A stretch is long if every anchor could have answered this many times in it.
+# A stretch is long if every anchor could have answered this many times in it. In a shorter one
+# the motion carries the track across.
 _LONG = 10
 
 

@@ -20,6 +20,9 @@ from asor_jax.logs.tracking.doubts import named, stretches
 _FEWEST_MOMENTS, _MOST_MOMENTS, _MOST_SWAPPED = 20, 60, 10
 # Anchors are suspected if their `misfit` is over _POOR_FIT, and a swap divides it by _SWAP_GAIN.
 _POOR_FIT, _SWAP_GAIN = 0.03, 4.0
+# An anchor is to blame if it lost this share of so many readings, which a passing obstacle does not
+# explain, while the others lost no more than ordinary outliers do.
+_NEARLY_ALL, _FEWEST_READINGS, _ORDINARY = 0.8, 10, 0.25
 
 
 def of_silent_anchors(log: RangeLog, anchors: Anchors) -> Iterator[str]:
@@ -70,11 +73,11 @@ def of_rejections(
     """Anchors are blamed only if the others' readings do fit."""
     used = np.bincount(log.anchor)
     shares = np.bincount(log.anchor, rejected) / used.clip(1)
-    faulty = (shares > 0.8) & (used >= 10)
+    faulty = (shares > _NEARLY_ALL) & (used >= _FEWEST_READINGS)
     if (
         faulty.any()
         and not faulty[log.anchor].all()
-        and rejected[~faulty[log.anchor]].mean() < 0.25
+        and rejected[~faulty[log.anchor]].mean() < _ORDINARY
     ):
         yield (
             f"nearly all ranges of {listed(anchors.ids[i] for i in np.flatnonzero(faulty))} were "

@@ -23,11 +23,12 @@ _CLEARLY, _BY_CHANCE = 1.2, 3.5
 # Three anchors fit any height. A level one is refuted if it leaves this many times the noise.
 _BEYOND_NOISE = 4.0
 _OVERHEAD = 2.0  # Anchors this high are taken to be over the tag.
-_NEGLIGIBLE = 0.02  # A difference in height, as a share of the usual range.
+_NEGLIGIBLE = 0.02  # Heights that differ by this share of the usual range give the same track.
 # Errors last, so however many the moments are, they weigh as this many against the priors. Fewer
 # show no scatter.
 _INDEPENDENT = 10
-_GAIN_STD, _OFFSET_STD = 0.02, 0.05  # The latter as a share of the usual range.
+# A kit's usual errors, which could else pass for height. The offset is a share of the usual range.
+_GAIN_STD, _OFFSET_STD = 0.02, 0.05
 
 Heights = Literal["given", "level", "free"]
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from asor_jax.logs.ranges.least_squares import fit_ranges
 from asor_jax.logs.ranges.tracking.space import APART, Space
 
-_MOST_ROWS = 400
+_MOST_ROWS = 400  # The verdict is a share of the rows, for which a sample will do.
 
 
 def of_mirror_image(

@@ -21,7 +21,7 @@ from asor_jax.models import ConstantVelocity
 
 # A fix is made from the readings, so it counts only loosely: to this share of the scene's size.
 _LOOSE = 0.2
-_MOST_FIXES = 96
+_MOST_FIXES = 96  # In a window, after its longest silences. Each costs a multilateration.
 
 
 class RangeInputs(NamedTuple):

@@ -10,8 +10,9 @@ from asor_jax.logs.ranges.reading.range_log import RangeLog
 from asor_jax.logs.ranges.tracking.scales import ABSURD, Scales
 from asor_jax.logs.ranges.tracking.space import APART, Space
 
-_GUESSES = 48
+_GUESSES = 48  # Enough that some begin near the tag and meet no outlier.
 _READINGS = 20  # Enough to outvote a few outliers, and few enough for a straight path.
+# One anchor may do all the talking, so the next of a few others are sought this far ahead.
 _LOOKAHEAD, _NEWCOMERS = 400, 6
 _LASTING = 0.005  # The share of the scene by which ranges may be off, unseen in their scatter.
 # The likelihood of a wrong range, over a perfect one's. Walls make a range long, but little short.
@@ -68,7 +69,7 @@ def multilaterate(log: RangeLog, first: int, space: Space, scales: Scales) -> Mu
 
 
 def _next_readings(log: RangeLog, first: int) -> Int[np.ndarray, " chosen"]:
-    """The next readings, and the next of each anchor in case one of them does all the talking."""
+    """The next readings, and the next of each anchor."""
     ahead = log.anchor[first : first + _LOOKAHEAD]
     newcomers = np.sort(np.unique(ahead, return_index=True)[1])[:_NEWCOMERS]
     return first + np.union1d(np.arange(min(_READINGS, len(ahead))), newcomers)

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from asor_jax.logs.ranges.reading.range_log import RangeLog
 from asor_jax.logs.ranges.tracking.space import Space
 
-ABSURD = 1000  # A range of this many times a usual one is cut short or left out.
+# A range of this many times a usual one is cut short or left out, lest its square overflow.
+ABSURD = 1000
 _LOWER_QUARTILE = 0.319  # Of a standard normal's size.
 _FINEST = 1e-5  # No range is more exact than this share of the scene.
 

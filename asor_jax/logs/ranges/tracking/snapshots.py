@@ -8,7 +8,7 @@ from asor_jax.logs.ranges.reading.range_log import RangeLog
 from asor_jax.logs.ranges.tracking.scales import ABSURD
 
 _MOST_TIMES, _MOST_ANCHORS = 500, 24  # They bound the work, however large the log is.
-_LONGEST_GAP = 3.5  # In an anchor's usual intervals.
+_LONGEST_GAP = 3.5  # In an anchor's usual intervals: two lost readings are bridged, and no more.
 _SPIKE = 7.0  # In small steps between an anchor's ranges; for noise, three standard deviations.
 
 

@@ -16,7 +16,7 @@ from asor_jax.logs.tracking.windows import spans
 _LENGTHS = (64, 256, 512, 1280, 2560, 3584, 5120, 7680, 10240)
 # A log that is longer, or has more entries, is cut into windows of about this many entries.
 _MOST_ENTRIES, _WINDOW_ENTRIES = 2**17, 2**15
-_MARGIN = 1 / 16  # Of a window, at either end.
+_MARGIN = 1 / 16  # Of a window, at either end, whose rows lack the readings beyond it.
 # Past this many anchors the columns are padded generously, which gives the library's linear cost.
 _FEW_COLUMNS, _MANY_COLUMNS = 24, 64
 _MOST_EMPTY_ROWS = 32  # In one silence, so that no window is empty.
