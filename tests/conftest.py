@@ -22,6 +22,7 @@ exec(COLLECT_SELDOM)
 # Under tests/. A file's tests share their compiled programs, so they are slow or quick together.
 SLOW = (
     "backend/test_accelerator.py",
+    "backend/test_lanes.py",
     "batch/test_batch.py",
     "benchmarks/test_paper_studies.py",
     "calibration/",

@@ -1,5 +1,7 @@
 """`calibrate`'s promises, in small. benchmarks/calibration.py has them at full size."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import asor_jax as asor
 from benchmarks import calibration, lasting
 from examples import gnss_berlin
 from tests.problems import Linear, cast
+from tests.test_package import ROOT, run
 
 pytestmark = pytest.mark.filterwarnings("error::asor_jax.DoubtfulResult")
 
@@ -141,3 +144,16 @@ def test_the_berlin_drive(data_dir):
     found = asor.smooth(model, drive.pseudoranges, inputs=drive.inputs)
     assert found.converged and asor.rmse(found, drive.truth, (0, 1, 2)) < 10
     assert gnss_berlin.inside_ellipse(found, drive.truth) > 0.5
+
+
+def test_every_process_traces_the_same_program_so_that_jaxs_cache_serves():
+    """These two seeds put a set of "offset" and "gain" in different orders."""
+    code = """
+import hashlib, jax, asor_jax as asor
+from benchmarks import lasting
+case = lasting.ranges(0, rows=20)
+lowered = jax.jit(lambda y: asor.calibrate(case.model, y)).lower(case.measurements)
+print(hashlib.sha256(lowered.as_text().encode()).hexdigest())
+"""
+    first, second = (run(code, ROOT, os.environ | {"PYTHONHASHSEED": seed}) for seed in "14")
+    assert first == second
