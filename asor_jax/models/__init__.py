@@ -9,6 +9,7 @@ Examples:
     ```
 """
 
+from asor_jax.models.few_anchors import widen_for_few_anchors
 from asor_jax.models.motion import (
     ConstantAcceleration,
     ConstantVelocity,
@@ -46,4 +47,5 @@ __all__ = [
     "Velocity",
     "simulate",
     "tracking_model",
+    "widen_for_few_anchors",
 ]

@@ -1,12 +1,13 @@
 """The stretches in which too few anchors answer to place the tag.
 
-There the tag may be anywhere on a circle, or at a mirror image. No Gaussian estimate knows that, so
-its covariance is widened to what the geometry and the tag's speed allow.
+There the tag may be anywhere on a circle, or at a mirror image. The library allows for that,
+once it is told which anchors answer and how far the tag can have gone.
 """
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+import asor_jax as asor
 from asor_jax.logs.ranges.reading.range_log import RangeLog
 from asor_jax.logs.ranges.tracking.scales import Scales
 from asor_jax.logs.ranges.tracking.space import Space
@@ -58,7 +59,7 @@ def widened(
     kept: Bool[np.ndarray, " reading"],
     blind: list[slice],
 ) -> Float[np.ndarray, "time axis axis"]:
-    """Add the ways from each estimate to its rivals, as far as the tag can have gone."""
+    """`cov`, with the rival tracks of each blind stretch in it."""
     if not blind:
         return cov
     cov, known = cov.copy(), np.ones(len(cov), bool)
@@ -71,16 +72,7 @@ def widened(
         after = log.seconds[times.stop] if times.stop < len(cov) else np.inf
         seconds, points = log.seconds[times], space.anchors[anchors[: space.dim], : space.dim]
         travel = speed * (np.minimum(seconds - before, after - seconds) + scales.silence)
-        # The rivals are the estimate turned about the anchors, or mirrored in them.
-        spans = points[1:] - points[0]
-        free = (
-            np.eye(space.dim) - np.linalg.pinv(spans) @ spans if len(spans) else np.eye(space.dim)
-        )
-        radius = np.linalg.norm((position[times] - points[0]) @ free, axis=1)
-        # The only way to a mirror image is through the anchors' own line or plane.
-        near = radius**2 < 25 * np.einsum("tij,ij->t", cov[times], free)
-        if len(points) < space.dim or near.any() or not known.any():
-            cov[times] += (np.minimum(radius, travel / 2) ** 2)[:, None, None] * free
+        cov[times] = asor.models.widen_for_few_anchors(position[times], cov[times], points, travel)
     return cov
 
 
