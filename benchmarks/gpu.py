@@ -1,24 +1,25 @@
 """The paper's simulation on a GPU, in float32: `python -m benchmarks.gpu [part ...]`.
 
-`measured` and `kernel` need a card and dynamax, and are what runs if there is one. `counts` and
-`memory` compile for an H100 that need not be there.
+`measured` needs a card and dynamax, and is what runs if there is one. `counts` and `memory` compile
+for an H100 that need not be there.
 """
 
 import os
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing import get_context
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import asor_jax as asor
-from asor_jax.backend.pallas import has_kernels
 from asor_jax.backend.queue import lanes_for, queued_vmap
-from asor_jax.models import PaperScenario
+from asor_jax.models import PaperScenario, Simulation
 
 from . import peers
 from .launches import Work, count_on_h100
@@ -37,98 +38,118 @@ class Sizes(NamedTuple):
 
 
 class Job(NamedTuple):
+    """Each has a process of its own, so that they can trace and compile side by side."""
+
+    build: Callable[[PaperScenario, int], Callable[[], Any]]
     runs: int
-    call: Callable[[], Any]
+    sensors: int = 50
     peer: str = ""  # the job of dynamax's to set it against
     target: str = ""  # the speed-up on that
+    pallas: str = ""  # for ASOR_JAX_PALLAS
+
+
+def _draw(scenario: PaperScenario, runs: int) -> Simulation:
+    return jax.block_until_ready(jax.vmap(scenario)(jax.random.split(jax.random.key(0), runs)))
+
+
+def _dynamax(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
+    smooth = jax.jit(jax.vmap(peers.dynamax(scenario.model)))
+    return partial(smooth, _draw(scenario, runs).measurements)
+
+
+def _batch(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
+    return partial(asor.smooth_batch, scenario.model, _draw(scenario, runs).measurements)
+
+
+def _mapped(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
+    smooth = jax.jit(jax.vmap(lambda y: asor.smooth(scenario.model, y)))
+    return partial(smooth, _draw(scenario, runs).measurements)
+
+
+def _study(scenario: PaperScenario, runs: int, method: Any = None) -> Callable[[], Any]:
+    return lambda: asor.monte_carlo(jax.random.key(0), scenario, {"": method}, runs=runs).values
+
+
+def _papers_study(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
+    return _study(scenario, runs, asor.ASOR())
+
+
+def _gradient(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
+    def loss(y: jax.Array, truth: jax.Array) -> jax.Array:
+        return asor.path_loss(scenario.model, y, truth=truth, states=scenario.position)
+
+    drawn = _draw(scenario, runs)
+    slope = jax.jit(jax.grad(lambda y, truth: jax.vmap(loss)(y, truth).mean()))
+    return partial(slope, drawn.measurements, drawn.states)
 
 
 def jobs(sizes: Sizes) -> dict[str, Job]:
-    key = jax.random.key(0)
-    paper, wide = (PaperScenario(sensors, rows=sizes.rows) for sensors in (50, 200))
-    drawn, many = (
-        jax.vmap(scenario)(jax.random.split(key, runs))
-        for scenario, runs in ((paper, sizes.batch), (wide, sizes.wide))
-    )
-    y, truth = drawn.measurements, drawn.states[: sizes.gradient]
-    few, some, more = y[: sizes.few], y[: sizes.gradient], many.measurements
-
-    def loss(y: jax.Array, truth: jax.Array) -> jax.Array:
-        return asor.path_loss(paper.model, y, truth=truth, states=paper.position)
-
-    def study(method: asor.Method | None) -> Callable[[], Any]:
-        return lambda: asor.monte_carlo(key, paper, {"": method}, runs=sizes.study).values
-
-    def batch(model: asor.Model, y: jax.Array, peer: str, target: str) -> Job:
-        return Job(len(y), lambda: asor.smooth_batch(model, y), peer, target)
-
-    def plain(model: asor.Model, y: jax.Array) -> Job:
-        smooth = jax.jit(jax.vmap(peers.dynamax(model)))
-        return Job(len(y), lambda: smooth(y))
-
-    mapped = jax.jit(jax.vmap(lambda y: asor.smooth(paper.model, y)))
-    slope = jax.jit(jax.grad(lambda y, truth: jax.vmap(loss)(y, truth).mean()))
+    peer, few, wide, some = (f"dynamax{kind}" for kind in ("", ", few", ", wide", ", some"))
     return {
-        "dynamax": plain(paper.model, y),
-        "`smooth_batch`": batch(paper.model, y, "dynamax", "4"),
-        "`monte_carlo`": Job(sizes.study, study(None), "dynamax", "4"),
-        "`monte_carlo`, `ASOR()`": Job(sizes.study, study(asor.ASOR()), "dynamax", "3"),
-        "`jit(vmap(smooth))`": Job(len(y), lambda: mapped(y), "dynamax", "1"),
-        "dynamax, few runs": plain(paper.model, few),
-        "few runs": batch(paper.model, few, "dynamax, few runs", "1"),
-        "dynamax, 200 sensors": plain(wide.model, more),
-        "200 sensors": batch(wide.model, more, "dynamax, 200 sensors", "10"),
-        "dynamax, the gradient's runs": plain(paper.model, some),
-        "the path loss's gradient": Job(
-            len(some), lambda: slope(some, truth), "dynamax, the gradient's runs", "1/20"
-        ),
+        peer: Job(_dynamax, sizes.batch),
+        _BATCH: Job(_batch, sizes.batch, 50, peer, "4"),
+        _PLAIN: Job(_batch, sizes.batch, 50, peer, pallas="0"),
+        "`monte_carlo`": Job(_study, sizes.study, 50, peer, "4"),
+        "`monte_carlo`, `ASOR()`": Job(_papers_study, sizes.study, 50, peer, "3"),
+        "`jit(vmap(smooth))`": Job(_mapped, sizes.batch, 50, peer, "1"),
+        few: Job(_dynamax, sizes.few),
+        "few runs": Job(_batch, sizes.few, 50, few, "1"),
+        wide: Job(_dynamax, sizes.wide, 200),
+        "200 sensors": Job(_batch, sizes.wide, 200, wide, "10"),
+        some: Job(_dynamax, sizes.gradient),
+        "the path loss's gradient": Job(_gradient, sizes.gradient, 50, some, "1/20"),
     }
 
 
-def time_jobs(work: dict[str, Job]) -> Iterator[Row]:
-    """The first two compile alone, for the time of their first calls; the others side by side."""
+_BATCH, _PLAIN = "`smooth_batch`", "`smooth_batch` without the Pallas kernel"
+_READY: list[Callable[[], Any]] = []  # in a job's process: its call
 
-    def once(job: Job) -> float:
-        began = time.perf_counter()
-        jax.block_until_ready(job.call())
-        return time.perf_counter() - began
 
-    theirs, ours = map(once, [*work.values()][:2])
-    with ThreadPoolExecutor(len(work)) as pool:
-        list(pool.map(once, [*work.values()][2:]))
-    yield "work", "runs", "µs a run", "speed-up on dynamax", "target"
-    each = {}
-    for name, job in work.items():
-        each[name] = timed(job.call, budget=0.5).seconds / job.runs
-        ratio = each[job.peer] / each[name] if job.peer else ""
-        yield name, job.runs, f"{each[name] * 1e6:.1f}", ratio, job.target
-    yield f"the first call: {ours:.0f} s, and {theirs:.0f} s", "", "", theirs / ours, "1/5"
+def _first_call(job: Job, rows: int) -> float:
+    if job.pallas:
+        os.environ["ASOR_JAX_PALLAS"] = job.pallas
+    _READY.append(job.build(PaperScenario(job.sensors, rows=rows), job.runs))
+    began = time.perf_counter()
+    jax.block_until_ready(_READY[0]())
+    return time.perf_counter() - began
+
+
+def _later_calls() -> float:
+    return timed(_READY[0], budget=0.5).seconds
+
+
+def _moments() -> tuple[np.ndarray, np.ndarray]:
+    posterior = _READY[0]()
+    return np.asarray(posterior.mean), np.asarray(posterior.std)
 
 
 def measured(sizes: Sizes = Sizes()) -> Iterator[Row]:  # noqa: B008
-    """Timed in plain XLA, beside one plain pass of dynamax"""
-    with patch.dict(os.environ, ASOR_JAX_PALLAS="0"):
-        yield from time_jobs(jobs(sizes))
+    """Timed one at a time, beside one plain pass of dynamax"""
+    work = jobs(sizes)
+    with ExitStack() as stack:
+        hosts = {
+            name: stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for name in work
+        }
 
+        def start(names: Iterable[str]) -> list[float]:
+            begun = [hosts[name].submit(_first_call, work[name], sizes.rows) for name in names]
+            return [each.result() for each in begun]
 
-def kernel(sizes: Sizes = Sizes()) -> Iterator[Row]:  # noqa: B008
-    """Timed with the Pallas kernel, and checked against plain XLA"""
-    with patch.dict(os.environ, ASOR_JAX_PALLAS="0"):
-        plain = jobs(sizes)["`smooth_batch`"].call()
-    jax.clear_caches()
-    with patch.dict(os.environ, ASOR_JAX_PALLAS="1"):
-        if not has_kernels(np.dtype(np.float32)):
-            yield ("this card or this JAX has no Mosaic GPU",)
-            return
-        work = {name: job for name, job in jobs(sizes).items() if "ASOR" not in name}
-        yield from time_jobs(work)
-        found = work["`smooth_batch`"].call()
-    jax.clear_caches()
+        theirs, ours = start([*work][:2])  # with the machine to themselves
+        start([*work][2:])
+        yield "work", "runs", "µs a run", "dynamax's", "speed-up", "target"
+        each = {name: hosts[name].submit(_later_calls).result() / work[name].runs for name in work}
+        (mean, std), (plain, _) = (hosts[x].submit(_moments).result() for x in (_BATCH, _PLAIN))
+    for name, job in work.items():
+        if job.peer:
+            times = (f"{each[which] * 1e6:.1f}" for which in (name, job.peer))
+            yield name, job.runs, *times, each[job.peer] / each[name], job.target
+    yield "the first call", sizes.batch, f"{ours:.0f} s", f"{theirs:.1f} s", theirs / ours, "1/5"
     # Rounding may tip a run's stopping rule, which moves it by about the tolerance of 0.01.
-    gaps = np.asarray(jnp.abs(found.mean - plain.mean) / plain.std).max((1, 2))
+    gaps = (np.abs(mean - plain) / std).max((1, 2))
     for name, share in ("median", 0.5), ("largest", 1):
         label = f"a run's distance from plain XLA, in deviations: the {name}"
-        yield label, "", "", f"{np.quantile(gaps, share):.1e}", ""
+        yield label, sizes.batch, f"{np.quantile(gaps, share):.1e}", "", "", ""
 
 
 def counts() -> Iterator[Row]:
@@ -166,5 +187,6 @@ def memory() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    usual = [counts, memory] if jax.default_backend() == "cpu" else [measured, kernel]
-    run_parts(__doc__, [measured, kernel, counts, memory], x64=False, usual=usual)
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The processes share the card.
+    usual = [counts, memory] if jax.default_backend() == "cpu" else [measured]
+    run_parts(__doc__, [measured, counts, memory], x64=False, usual=usual)

@@ -102,7 +102,7 @@ def _on_one_device() -> bool:
 
 
 def _work_off(batch: _Batch, own: PyTree, start: PyTree, runs: int, lanes: int) -> PyTree:
-    """In each turn the idle lanes take the next runs, and all step until half are idle again.
+    """In each turn the idle lanes take the next runs, and all step until a quarter are idle.
 
     A straggler thus keeps its lane, and its steps go along with the first steps of later runs.
     """
@@ -126,7 +126,7 @@ def _work_off(batch: _Batch, own: PyTree, start: PyTree, runs: int, lanes: int) 
         held, served = jnp.where(fresh, order[place], last.held), last.served + fresh.sum()
         theirs, first = jax.tree.map(lambda table: take_runs(table, held), (own, start))
         begun = _where(fresh, batch.whole(first, lanes), last.states), last.busy | fresh
-        states, busy = advance(theirs, begun, jnp.where(served < count, lanes // 2, 0))
+        states, busy = advance(theirs, begun, jnp.where(served < count, 3 * lanes // 4, 0))
         results = jax.tree.map(
             lambda table, new: table.at[held].set(new, mode="drop", unique_indices=True),
             last.results,

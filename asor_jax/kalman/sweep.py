@@ -5,6 +5,7 @@ from functools import partial
 from jaxtyping import Array, Float
 
 from asor_jax.backend import by_states
+from asor_jax.backend.limits import ENTRYWISE_SIDE
 from asor_jax.backend.pallas import has_kernels
 from asor_jax.kalman import linear
 from asor_jax.kalman.backward import backward
@@ -12,6 +13,9 @@ from asor_jax.kalman.forward import Filtered, forward
 from asor_jax.kalman.one_kernel import smooth_in_one_kernel
 from asor_jax.kalman.steps import LinearRows
 from asor_jax.kalman.system import Comparison, Fitted, Marginals, System
+
+# A sweep in one kernel has few launches to repay, so stragglers hold up fewer lanes.
+_NARROWER = 4
 
 
 def sweep(
@@ -49,6 +53,13 @@ def smooth_rows(prior: Marginals, rows: LinearRows, watched: int, parallel: bool
         return both_passes(prior, rows)
     in_kernel = partial(smooth_in_one_kernel, both_passes, watched)
     return by_states(both_passes, in_kernel, len(prior.mean), prior, rows)
+
+
+def lanes_of_sweep(system: System, linearize: str, parallel: bool) -> int:
+    """How many runs a GPU should take through `sweep` at a time."""
+    mean, linear = system.prior.mean, linearize == "posterior" and system.lasting is None
+    in_kernel = linear and not parallel and len(mean) <= ENTRYWISE_SIDE and has_kernels(mean.dtype)
+    return max(system.lanes // _NARROWER, 128) if in_kernel else system.lanes
 
 
 def filter_with_sites(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree, Shaped
 from asor_jax.backend import jit
 from asor_jax.backend.compiling import level_for
 from asor_jax.kalman.sigma_points import Unscented
+from asor_jax.kalman.sweep import lanes_of_sweep
 from asor_jax.kalman.system import System
 from asor_jax.layout import appended
 from asor_jax.model import Model
@@ -147,6 +148,7 @@ def iterate(
         return jnp.abs(moved).max()
 
     tol, limit = options.tol.astype(dtype), options.max_iters
+    lanes = lanes_of_sweep(system, options.linearize, options.parallel)
     return fixed_point(
-        begin, step, distance, tol, limit, options.unrolled, system.reverse_only, system.lanes
+        begin, step, distance, tol, limit, options.unrolled, system.reverse_only, lanes
     )

@@ -106,20 +106,21 @@ def test_the_linear_sweep_equals_a_dense_solve(n, watched):
     assert_dense(found, prior, rows, 1, 1e-10)
 
 
-def test_the_kernel_equals_a_dense_solve_in_the_interpreter():
+def test_the_kernel_equals_a_dense_solve():
+    """On a card if there is one, and else in the interpreter."""
     pytest.importorskip("jax.experimental.pallas.mosaic_gpu")
     prior, rows = linear_problem(130, 4, 3, 2, np.float32)  # a block of threads, and a bit
     nested = jax.tree.map(lambda x: x.reshape(2, 65, *x.shape[1:]), rows)
     with forms("gpu", "1"):
         smooth = jax.jit(jax.vmap(partial(smooth_all, prior, 2)))
-        assert "pallas_call" in str(jax.make_jaxpr(smooth)(nested))
-        found = jax.tree.map(lambda x: x.reshape(130, *x.shape[2:]), smooth(nested))
+        with patch("asor_jax.kalman.sweep.backward", side_effect=AssertionError("the plain twin")):
+            found = jax.tree.map(lambda x: x.reshape(130, *x.shape[2:]), smooth(nested))
     for run in 0, 64, 65, 129:
         assert_dense(found, prior, rows, run, 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("pallas", "dtype", "kernels"), [("1", np.float32, 1), ("1", float, 0), ("", np.float32, 0)]
+    ("pallas", "dtype", "kernels"), [("1", np.float32, 1), ("1", float, 0), ("0", np.float32, 0)]
 )
 def test_the_kernel_lowers_for_cuda_if_asked_for_in_float32(pallas, dtype, kernels):
     pytest.importorskip("jax.experimental.pallas.mosaic_gpu")
@@ -128,6 +129,29 @@ def test_the_kernel_lowers_for_cuda_if_asked_for_in_float32(pallas, dtype, kerne
     with forms("gpu", pallas):
         text = for_cuda(slope, rows)
     assert text.count("custom_call @mosaic_gpu") == kernels
+
+
+def test_the_kernel_is_left_out_of_exports_and_of_one_very_long_recording():
+    (runs,), (prior, rows) = jax.export.symbolic_shape("runs"), linear_problem(1, 4, 2, 2, "f4")
+    any_count, long = (
+        jax.tree.map(lambda x, size=size: jax.ShapeDtypeStruct(size + x.shape[2:], "f4"), rows)
+        for size in ((runs, 4), (1, 10**6))
+    )
+    smooth = jax.jit(lambda rows: smooth_all(prior, 2, rows).mean)
+    with forms("gpu", "1"):
+        assert (
+            "mosaic" not in jax.export.export(smooth, platforms=["cuda"])(any_count).mlir_module()
+        )
+        assert "mosaic" not in for_cuda(smooth, long)
+
+
+def test_the_plain_twin_runs_if_pallas_refuses_the_kernel():
+    prior, rows = linear_problem(2, 4, 2, 2, np.float32)
+    refusal = patch("asor_jax.backend.pallas._run_kernel", side_effect=NotImplementedError)
+    with forms("gpu", "1"), refusal as asked:
+        found = jax.jit(partial(smooth_all, prior, 2))(rows)
+    asked.assert_called()
+    assert_dense(found, prior, rows, 1, 1e-4)
 
 
 def test_a_wrong_setting_of_the_kernel_is_named():
