@@ -10,6 +10,7 @@ Examples:
 """
 
 from asor_jax.models.attitude import compose, rotate
+from asor_jax.models.few_anchors import widen_for_few_anchors
 from asor_jax.models.inertial import Inertial
 from asor_jax.models.motion import (
     ConstantAcceleration,
@@ -51,4 +52,5 @@ __all__ = [
     "rotate",
     "simulate",
     "tracking_model",
+    "widen_for_few_anchors",
 ]

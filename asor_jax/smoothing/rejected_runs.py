@@ -1,10 +1,12 @@
 """Stretches in which the rejected readings agree with each other: the mark of a missed move."""
 
+import heapq
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from asor_jax.backend import fused, scan
+from asor_jax.backend import fused, runs_last, scan
 from asor_jax.smoothing.repeats import last_marked, next_marked
 
 # Two rejected readings agree if they are this many times nearer each other than the last good one.
@@ -66,7 +68,7 @@ def _count_agreeing(
     """Each row's readings, its rejected ones, and those of them that agree with the one before."""
 
     def step(before: tuple, row: tuple) -> tuple[tuple, Int[Array, " 3"]]:
-        (last, last_good, was_rejected), (reading, seen, rejected) = before, row
+        (last, last_good, was_rejected), (reading, seen, rejected) = runs_last((before, row))
         change, strayed = jnp.abs(reading - last), jnp.abs(reading - last_good)
         # A sensor that is stuck agrees with itself, and says nothing of a move.
         counted = seen & ~(rejected & (change == 0))
@@ -76,17 +78,19 @@ def _count_agreeing(
             jnp.where(seen & ~rejected, reading, last_good),
             jnp.where(seen, rejected, was_rejected),
         )
-        return after, jnp.stack([counted, counted & rejected, agreeing]).sum(1, jnp.int32)
+        tallies = [x.sum(dtype=jnp.int32) for x in (counted, counted & rejected, agreeing)]
+        return runs_last((after, jnp.stack(tallies)))
 
     first = measurements[0], measurements[0], rejected[0]
-    return fused(lambda: scan(step, first, (measurements, seen, rejected))[1])
+    rows = runs_last((measurements, seen, rejected), tables=True)
+    return fused(lambda: scan(step, first, rows)[1])
 
 
 def name_rows(marked: Bool[np.ndarray, " time"]) -> str:
     """As in "rows 80 to 95 and 200 to 310", the longest stretches first to be named."""
-    spans = np.flatnonzero(np.diff(np.pad(marked, 1))).reshape(-1, 2)
-    longest = sorted(sorted(spans.tolist(), key=lambda span: span[0] - span[1])[:_MOST_NAMED])
-    names = [f"{begin} to {end - 1}" for begin, end in longest]
+    spans = np.ma.clump_masked(np.ma.array(marked, mask=marked))
+    longest = heapq.nlargest(_MOST_NAMED, spans, lambda span: span.stop - span.start)
+    names = [f"{span.start} to {span.stop - 1}" for span in sorted(longest)]
     if len(spans) > _MOST_NAMED:
         names.append(f"{len(spans) - _MOST_NAMED} more")
     return "rows " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -9,9 +9,8 @@ import numpy as np
 
 import asor_jax as asor
 from asor_jax import models
-from asor_jax.backend.devices import peak_bytes
 
-from ..report import Row, run_parts, timed
+from ..report import Row
 from . import simulated, walk
 
 HEADINGS = np.arange(8) * np.pi / 4
