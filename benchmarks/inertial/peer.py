@@ -12,9 +12,11 @@ import asor_jax as asor
 from .walk import LEVER_ARM, Path, Walk
 
 
-def preintegrated(densities: Any, imu: tuple, begin: float, end: float) -> Any:
+def preintegrated(
+    densities: Any, imu: tuple, begin: float, end: float, gravity: Any = 9.80665
+) -> Any:
     """GTSAM holds a sample over its interval, so each gets the value at its middle."""
-    settings = gtsam.PreintegrationCombinedParams.MakeSharedU(9.80665)
+    settings = gtsam.PreintegrationCombinedParams.MakeSharedU(float(gravity))
     accel, gyro, accel_walk, gyro_walk = (density**2 * np.eye(3) for density in densities)
     settings.setAccelerometerCovariance(accel)
     settings.setGyroscopeCovariance(gyro)
@@ -36,6 +38,7 @@ def problem(walk: Walk, model: asor.Model, guess: Path) -> Callable[[], Path]:
     It starts at the guessed positions, and at the attitudes that the gyro gives from the prior's.
     """
     densities = np.sqrt(np.diag(model.dynamics_cov))[[0, 6, 12, 15]]
+    gravity = model.dynamics.gravity  # type: ignore[attr-defined]
     mean, cov = np.array(model.initial_mean), np.array(model.initial_cov)
     graph, start, noise = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
     attitude, no_bias, pose = (
@@ -57,7 +60,7 @@ def problem(walk: Walk, model: asor.Model, guess: Path) -> Callable[[], Path]:
     ]
     for k, ranges in enumerate(walk.ranges):
         if k:
-            summed = preintegrated(densities, walk.imu, *walk.times[k - 1 : k + 1])
+            summed = preintegrated(densities, walk.imu, *walk.times[k - 1 : k + 1], gravity)
             graph.add(
                 gtsam.CombinedImuFactor(X(k - 1), V(k - 1), X(k), V(k), B(k - 1), B(k), summed)
             )

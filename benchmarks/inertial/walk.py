@@ -12,6 +12,7 @@ from asor_jax import models
 from ..recordings import data_dir
 
 LEVER_ARM = np.array([0.1, -0.025, 0])
+GRAVITY = -9.80665  # The anchors' z points down.
 # First guesses, of the size that is usual for a cheap IMU and for UWB.
 DENSITIES, RANGE_STD = (0.02, 2e-3, 1e-3, 1e-4), 0.1
 
@@ -29,9 +30,9 @@ class Walk(NamedTuple):
     def middle(self) -> Float[np.ndarray, " 3"]:
         return self.anchors.mean(0)
 
-    def inertial_model(self, **prior: Any) -> tuple[asor.Model, Any]:
+    def inertial_model(self, gravity: float = GRAVITY, **prior: Any) -> tuple[asor.Model, Any]:
         """With its inputs. It starts anywhere in the room."""
-        imu = models.Inertial(*DENSITIES, lever_arm=LEVER_ARM)
+        imu = models.Inertial(*DENSITIES, lever_arm=LEVER_ARM, gravity=gravity)
         steps = imu.inputs(self.times, *self.imu)
         start = imu.prior(steps, self.middle, position_std=2.0, **prior)
         return models.tracking_model(imu, models.Range(self.anchors, RANGE_STD**2), *start), steps
