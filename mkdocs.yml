@@ -9,6 +9,7 @@ nav:
       - Range logs: range-logs.md
       - Log files: log-files.md
       - Your own model: guide.md
+      - Attitude and IMUs: inertial.md
       - Learning the errors: errors.md
       - Monte Carlo studies: monte-carlo.md
       - Derivatives and fitting: fitting.md

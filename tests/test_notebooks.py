@@ -10,7 +10,7 @@ from tests.compiler import COLLECT_SELDOM
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-COMPUTING = {"3-fitting", "5-calibrating", "6-ships-and-flights", "7-cameras"}
+COMPUTING = {"3-fitting", "5-calibrating", "6-ships-and-flights", "7-cameras", "8-imu-walk"}
 CASES = [
     pytest.param(path, id=path.stem, marks=pytest.mark.computes if path.stem in COMPUTING else ())
     for path in NOTEBOOKS

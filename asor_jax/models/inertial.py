@@ -189,8 +189,9 @@ class Strapdown(eqx.Module):
 @own_promotion()
 def noise_gain(state: Float[Array, " state"], step: Any = None) -> Float[Array, "state noise"]:
     """G. Over one step, white noise of density σ is a constant plus a ramp, each of standard
-    deviation σ / √dt, plus faster terms of Legendre's series that all but integrate to nothing. A
-    bias that walks by σ √dt is taken to do so evenly, which is a constant and a ramp too."""
+    deviation σ / √dt, plus faster terms of Legendre's series that all but integrate to nothing:
+    they hold 1/36 of the variance that the gyro's noise gives the position. A bias that walks by
+    σ √dt is taken to do so evenly, which is a constant and a ramp too."""
     _check_inputs(step)
     root, attitude = safe_sqrt(step.dt), exp(state[6:9])
     constant, ramp = step.by_constant, step.by_ramp

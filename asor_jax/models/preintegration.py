@@ -56,8 +56,7 @@ def preintegrate(
 ) -> Increments:
     """The first row's step is empty. Times are subtracted in NumPy's float64 unless traced."""
     xp: Any = jnp if is_traced((times, sample_times)) else np
-    if xp is np:
-        times, sample_times = np.asarray(times, float), np.asarray(sample_times, float)
+    times, sample_times = xp.asarray(times, float), xp.asarray(sample_times, float)
     # Samples outside the rows' span become pieces of no length.
     cuts = xp.concatenate([xp.clip(sample_times, times[0], times[-1]), times])
     order = xp.argsort(cuts, stable=True)

@@ -99,3 +99,77 @@ def flights() -> Iterator[Row]:
             whole.mean(),
             int(doubted.sum()),
         )
+
+
+def real_walk() -> Iterator[Row]:
+    """The walk, calibrated anew from each of four headings, which are unknown. Errors in metres"""
+    from . import peer
+
+    whole, headings = walk.load(), np.radians(112.5) * np.arange(4)
+    gaps = simulated.gaps_in(whole.times)
+    yield "ranges", "smoother", "all rows", "the gaps' rows"
+    for name, run in ("all", whole), ("with gaps", whole.without(gaps)):
+        guess, steps = run.ranges_model()
+        learned = asor.calibrate(guess, run.ranges, inputs=steps)
+        alone = np.array(asor.smooth(learned, run.ranges, inputs=steps).mean[:, ::2])
+        tags: dict[str, list] = {"ranges alone": [alone]}
+        for heading in headings:
+            guess, steps = run.inertial_model(heading=heading)
+            learned = asor.calibrate(guess, run.ranges, inputs=steps)
+            for label, model in ("guessed", guess), ("calibrated", learned):
+                ours = walk.tag_of(asor.smooth(model, run.ranges, inputs=steps).mean)
+                tags.setdefault(f"Inertial, {label}", []).append(ours)
+                tags.setdefault(f"GTSAM, {label}", []).append(peer.problem(run, model, alone)())
+        for label, each in sorted(tags.items()):
+            errors = list(map(run.errors, each))
+            yield name, label, *(_span([_rms(x[at]) for x in errors]) for at in (slice(None), gaps))
+
+
+def speed() -> Iterator[Row]:
+    """One compiled solve of the walk under the guessed noise, beside GTSAM's optimisation alone"""
+    from . import peer
+
+    run = walk.load()
+    unknown, steps = run.inertial_model()
+    solve = jax.jit(
+        lambda model, *rest: asor.smooth(model, run.ranges, rest[0], inputs=steps, start=rest[1])
+    )
+    found = solve(unknown, None, None)
+    forward = models.rotate(found.mean[0, 6:9], [1, 0, 0])
+    known, _ = run.inertial_model(heading=np.arctan2(forward[1], forward[0]), heading_std=0.3)
+    guess, dts = run.ranges_model()
+    with warnings.catch_warnings(action="ignore"):
+        places = np.array(asor.smooth(guess, run.ranges, inputs=dts).mean[:, ::2])
+    theirs = timed(peer.problem(run, known, places))
+    start = np.hstack([places, 0 * places, peer.attitudes(run, known), 0 * places, 0 * places])
+    yield "solve", "sweeps", "ms", "GTSAM's time over it", "error (m)"
+    yield "GTSAM", "", round(1e3 * theirs.seconds), 1.0, _rms(run.errors(theirs.result))
+    for name, given in {
+        "Huber, from GTSAM's start": (known, asor.Huber(), start),
+        "the default, from that start": (known, None, start),
+        "the default, with no start or heading": (unknown, None, None),
+    }.items():
+        ours = timed(solve, *given)
+        error, ratio = (
+            _rms(run.errors(walk.tag_of(ours.result.mean))),
+            theirs.seconds / ours.seconds,
+        )
+        yield name, int(ours.result.iterations), round(1e3 * ours.seconds), ratio, error
+
+
+def growth() -> Iterator[Row]:
+    """A flight of unknown heading at ten times the rows, in six sweeps"""
+    yield "rows", "ms", "ratio", "MB", "ratio"
+    costs = []
+    for seconds in (60, 600):
+        run = simulated.flight(0, 1.0, seconds)
+        model, steps = simulated.flight_model(run)
+        solve = jax.jit(lambda m, y, u: asor.smooth(m, y, inputs=u, tol=0.0, max_iters=6))
+        compiled = solve.lower(model, run.ranges, steps).compile()
+        ms = 1e3 * timed(compiled, model, run.ranges, steps).seconds
+        costs.append((ms, size := peak_bytes(compiled.memory_analysis()) / 1e6))
+        yield len(run.times), round(ms), ms / costs[0][0], size, size / costs[0][1]
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [tumbling, flights, real_walk, speed, growth])

@@ -1,11 +1,13 @@
 """The walk as a factor graph in GTSAM: combined IMU factors, and ranges with a Huber loss."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import gtsam
 import numpy as np
 from gtsam.symbol_shorthand import B, L, V, X
+from jaxtyping import Float
 
 import asor_jax as asor
 
@@ -32,21 +34,25 @@ def preintegrated(
     return summed
 
 
+def attitudes(walk: Walk, model: asor.Model) -> Float[np.ndarray, "time 3"]:
+    """Those that the gyro alone gives, from the prior's."""
+    each = [gtsam.Rot3.Expmap(np.array(model.initial_mean[6:9]))]
+    for begin, end in itertools.pairwise(walk.times):
+        each.append(each[-1].compose(preintegrated(np.ones(4), walk.imu, begin, end).deltaRij()))
+    return np.array(list(map(gtsam.Rot3.Logmap, each)))
+
+
 def problem(walk: Walk, model: asor.Model, guess: Path) -> Callable[[], Path]:
     """The optimisation, ready to run, with the model's prior and noise. It gives the tag's path.
 
-    It starts at the guessed positions, and at the attitudes that the gyro gives from the prior's.
+    It starts at the guessed positions, and at `attitudes`.
     """
     densities = np.sqrt(np.diag(model.dynamics_cov))[[0, 6, 12, 15]]
     gravity = model.dynamics.gravity  # type: ignore[attr-defined]
     mean, cov = np.array(model.initial_mean), np.array(model.initial_cov)
     graph, start, noise = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
-    attitude, no_bias, pose = (
-        gtsam.Rot3.Expmap(mean[6:9]),
-        gtsam.imuBias.ConstantBias(),
-        [6, 7, 8, 0, 1, 2],
-    )
-    first = gtsam.Pose3(attitude, mean[:3])
+    turns, no_bias, pose = attitudes(walk, model), gtsam.imuBias.ConstantBias(), [6, 7, 8, 0, 1, 2]
+    first = gtsam.Pose3(gtsam.Rot3.Expmap(turns[0]), mean[:3])
     graph.addPriorPose3(X(0), first, noise.Gaussian.Covariance(cov[pose][:, pose]))
     graph.addPriorVector(V(0), mean[3:6], noise.Gaussian.Covariance(cov[3:6, 3:6]))
     graph.addPriorConstantBias(B(0), no_bias, noise.Gaussian.Covariance(cov[9:, 9:]))
@@ -64,8 +70,7 @@ def problem(walk: Walk, model: asor.Model, guess: Path) -> Callable[[], Path]:
             graph.add(
                 gtsam.CombinedImuFactor(X(k - 1), V(k - 1), X(k), V(k), B(k - 1), B(k), summed)
             )
-            attitude = attitude.compose(summed.deltaRij())
-        start.insert(X(k), gtsam.Pose3(attitude, guess[k]))
+        start.insert(X(k), gtsam.Pose3(gtsam.Rot3.Expmap(turns[k]), guess[k]))
         start.insert(V(k), np.zeros(3))
         start.insert(B(k), no_bias)
         for index in np.flatnonzero(np.isfinite(ranges)):

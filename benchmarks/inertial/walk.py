@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.spatial.transform import Rotation
 
 import asor_jax as asor
@@ -29,6 +29,9 @@ class Walk(NamedTuple):
     @property
     def middle(self) -> Float[np.ndarray, " 3"]:
         return self.anchors.mean(0)
+
+    def without(self, rows: Bool[np.ndarray, " time"]) -> "Walk":
+        return self._replace(ranges=np.where(rows[:, None], np.nan, self.ranges))
 
     def inertial_model(self, gravity: float = GRAVITY, **prior: Any) -> tuple[asor.Model, Any]:
         """With its inputs. It starts anywhere in the room."""
