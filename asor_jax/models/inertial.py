@@ -40,10 +40,10 @@ class Inertial(eqx.Module):
     Examples:
         ```python
         imu = models.Inertial(accel_noise=0.02, gyro_noise=2e-3, accel_walk=1e-3, gyro_walk=1e-4)
-        at_rest = np.tile([0, 0, 9.81], (200, 1)), np.zeros((200, 3))
-        steps = imu.inputs(np.arange(20) / 10, np.arange(200) / 100, *at_rest)
-        prior = imu.prior(steps, position=[0, 0, 0], heading=0.5, heading_std=0.1)
-        still = models.tracking_model(imu, models.Position(0.01, dim=3), *prior)
+        accel, gyro = np.tile([0, 0, 9.81], (200, 1)), np.zeros((200, 3))
+        steps = imu.inputs(np.arange(20) / 10, np.arange(200) / 100, accel, gyro)
+        mean, cov = imu.prior(steps, position=[0, 0, 0], heading=0.5, heading_std=0.1)
+        still = models.tracking_model(imu, models.Position(0.01, dim=3), mean, cov)
         print(asor.smooth(still, np.zeros((20, 3)), inputs=steps).std[-1, :3])
         ```
     """
@@ -154,6 +154,9 @@ class Strapdown(eqx.Module):
 
     # The density that each of Q's noises has: see `noise_gain`.
     blocks: ClassVar[tuple[int, ...]] = (0,) * 6 + (1,) * 6 + (2,) * 3 + (3,) * 3
+    likely_mistakes: ClassVar[str] = (
+        " First check that the world's z points up, or else give Inertial a negative gravity."
+    )
 
     gravity: Float[Array, ""]
 

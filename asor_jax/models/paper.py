@@ -12,6 +12,7 @@ from asor_jax.backend import jit
 from asor_jax.checks import bounded, check_count
 from asor_jax.kalman.sigma_points import Unscented, regress
 from asor_jax.linalg.dense import cholesky, square
+from asor_jax.linalg.states import PLAIN
 from asor_jax.model import Model
 from asor_jax.models.motion import CoordinatedTurn
 from asor_jax.models.sensors import Bearing, Range, Stack
@@ -80,5 +81,5 @@ class PaperScenario(eqx.Module):
 def _prior(motion: CoordinatedTurn) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
     """The paper's prior lies one step before the first row, so it is predicted once."""
     start, Q = jnp.array([0, 10, 0, -5, math.radians(-3)]), motion.cov(1.0)
-    moved = regress(lambda x: motion(x, 1.0), start, cholesky(10 * Q), Unscented(), None)
+    moved = regress(lambda x: motion(x, 1.0), start, cholesky(10 * Q), Unscented(), PLAIN)
     return moved.value, square(moved.slope.T) + square(moved.bend.T) + Q

@@ -171,6 +171,7 @@ def _findings(
     follow = (
         refit if manoeuvres else "Give the model manoeuvres, which calibrate learns by default."
     )
+    follow += getattr(model and model.dynamics, "likely_mistakes", "")
     missed = signs.missed.any(-1)
     rows = name_rows(signs.missed.reshape(missed.size, -1)[missed.argmax()]) if missed.any() else ""
     texts = [

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import asor_jax as asor
 from asor_jax import models
+from asor_jax.layout import appended
 from asor_jax.models.scaling import scale_blocks, scale_cov
 from tests.problems import assert_same, walk
 
@@ -45,6 +46,16 @@ def test_they_are_stored_and_carried_to_another_guess(readings, tmp_path):
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", found)
     like = eqx.filter_eval_shape(learn, GUESS)
     assert_same(eqx.tree_deserialise_leaves(tmp_path / "model.eqx", like), found)
+
+    # A file of layout 4, such as a turning target's, ends before the blocks' factors.
+    def as_fourth(file, leaf):
+        last = leaf is appended(found.errors).numbers
+        eqx.default_serialise_filter_spec(file, leaf[:-2] if last else leaf)
+
+    eqx.tree_serialise_leaves(tmp_path / "old.eqx", found, as_fourth)
+    old = eqx.tree_deserialise_leaves(tmp_path / "old.eqx", like)
+    assert found.calibration.block_scales.all() and not old.calibration.block_scales.any()
+    assert str(old) == str(found)
 
 
 def test_a_turning_target_has_its_two_noises_learned_apart():

@@ -150,7 +150,7 @@ def test_the_prior_is_level_and_wide_about_the_vertical_alone(gravity):
     ],
 )
 def test_a_wrong_unit_is_named(clock, accel, gyro, message):
-    times, forces, rates = (table[:1010:10] for table in simulated.flight(0, 0.0).imu)
+    times, forces, rates = (table[::5] for table in simulated.flight(0, 0.0).imu)
     with pytest.warns(asor.DoubtfulResult, match=message):
         IMU.inputs(clock * TIMES, clock * times, accel * forces, gyro * rates)
 
