@@ -72,7 +72,7 @@ def run_pilot(baseline: Baseline, priors: Priors, system: System, method: Method
     survey, first = _survey(baseline, priors, system)
 
     def search_again(last: _Motion, _: None) -> tuple[_Motion, None]:
-        tried, _ = choose_beginning(_around(baseline, survey, last), method)
+        tried = choose_beginning(_around(baseline, survey, last), method)[0]
         explanation = best_history(tried, method)
         path = follow(tried, method, explanation, False)[0]
         return _recentred(baseline, survey.searched, last, explanation, path), None

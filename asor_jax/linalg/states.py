@@ -81,8 +81,8 @@ class Space(eqx.Module):
 
     def turning(self, n: int) -> Bool[Array, " state"]:
         """The states that are angles or parts of a rotation."""
-        parts = np.isin(np.arange(n), np.add.outer(self.rotations, range(3)))
-        return jnp.asarray(parts) if self.angular is None else parts | self._angles(n)
+        parts = jnp.asarray(np.isin(np.arange(n), np.add.outer(self.rotations, range(3))))
+        return parts if self.angular is None else parts | self._angles(n)
 
     def turn(self, change: States) -> Float[Array, "*batch"]:
         """The largest angle by which a change turns any angle or rotation."""

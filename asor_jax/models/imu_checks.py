@@ -110,9 +110,7 @@ def _in_bins(
 
 
 @partial(jit, level=lambda *_: 0)
-def _wander(
-    bins: Float[Array, "bin stretch 6"], units: Float[Array, " unit"]
-) -> Float[Array, " unit"]:
+def _wander(bins: Float[Any, "bin stretch 6"], units: Float[Any, " unit"]) -> Float[Array, " unit"]:
     """How far the mean force usually differs between a stretch's halves, in a frame that the gyro
     holds still; for each unit that the gyro might have."""
 

@@ -70,8 +70,9 @@ def preintegrate(
     spacing = sample_times[later] - sample_times[later - 1]
     share = xp.clip((ends - sample_times[later - 1]) / xp.where(spacing > 0, spacing, 1), 0, 1)
     tables = dt, ends[:, 1] - ends[:, 0], math.sqrt(3) * (1 - 2 * left), share
+    dt, length, ramp, share = (table.astype(samples.dtype) for table in tables)
     rows = xp.argsort(order)[len(sample_times) :]
-    return _of_rows(samples, *(x.astype(samples.dtype) for x in tables), later, closes, rows)
+    return _of_rows(samples, dt, length, ramp, share, later, closes, rows)
 
 
 @partial(jit, level=lambda *_: 1)

@@ -323,8 +323,8 @@ def _dynamics_covs(model: Model, inputs: PyTree) -> Float[Array, "time noise noi
                 f"dynamics_cov failed when called as dynamics_cov(u), with one row of inputs: "
                 f"{error}. {_NO_STATE}"
             ) from error
-    forms = {f"({letter}, {letter})": (k, k)}
-    check_shape(f"The output of {_name_of_q(model)}", covs.shape[1:], forms)
+    name = f"The output of {_name_of_q(model)}"
+    check_shape(name, covs.shape[1:], {f"({letter}, {letter})": (k, k)})
     return covs
 
 
