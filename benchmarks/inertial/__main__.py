@@ -9,8 +9,10 @@ import numpy as np
 
 import asor_jax as asor
 from asor_jax import models
+from asor_jax.backend.compiling import options_at
+from asor_jax.backend.devices import peak_bytes
 
-from ..report import Row
+from ..report import Row, run_parts, timed
 from . import simulated, walk
 
 HEADINGS = np.arange(8) * np.pi / 4
@@ -131,9 +133,10 @@ def speed() -> Iterator[Row]:
 
     run = walk.load()
     unknown, steps = run.inertial_model()
-    solve = jax.jit(
-        lambda model, *rest: asor.smooth(model, run.ranges, rest[0], inputs=steps, start=rest[1])
-    )
+
+    def solve(model: asor.Model, method: Any, start: Any) -> asor.Posterior:
+        return asor.smooth(model, run.ranges, method, inputs=steps, start=start)
+
     found = solve(unknown, None, None)
     forward = models.rotate(found.mean[0, 6:9], [1, 0, 0])
     known, _ = run.inertial_model(heading=np.arctan2(forward[1], forward[0]), heading_std=0.3)
@@ -165,7 +168,7 @@ def growth() -> Iterator[Row]:
         run = simulated.flight(0, 1.0, seconds)
         model, steps = simulated.flight_model(run)
         solve = jax.jit(lambda m, y, u: asor.smooth(m, y, inputs=u, tol=0.0, max_iters=6))
-        compiled = solve.lower(model, run.ranges, steps).compile()
+        compiled = solve.lower(model, run.ranges, steps).compile(options_at(1))
         ms = 1e3 * timed(compiled, model, run.ranges, steps).seconds
         costs.append((ms, size := peak_bytes(compiled.memory_analysis()) / 1e6))
         yield len(run.times), round(ms), ms / costs[0][0], size, size / costs[0][1]
