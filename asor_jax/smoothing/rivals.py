@@ -14,7 +14,7 @@ from asor_jax.backend.meshes import cond
 from asor_jax.calibrated import KEPT, Calibration
 from asor_jax.kalman.chains import decay
 from asor_jax.kalman.system import System
-from asor_jax.linalg.dense import safe_sqrt
+from asor_jax.linalg.dense import over, safe_sqrt
 from asor_jax.linalg.states import Space
 from asor_jax.posterior import EstimatedErrors, Posterior
 from asor_jax.smoothing.trees import with_blank, without_gradient
@@ -23,13 +23,17 @@ Result = TypeVar("Result")
 
 
 def each_explanation(
-    explain: Callable[[System], Result], system: System, calibration: Calibration
+    explain: Callable[[System, Float[Array, ""]], Result], system: System, calibration: Calibration
 ) -> tuple[Result, Float[Array, " kept"]]:
-    """The results, stacked, and their probabilities. One with no probability is not worked out."""
+    """The results, stacked, and their probabilities. One with no probability is not worked out.
+
+    `explain` is also told how many times less the result counts than the likeliest one.
+    """
     dtype, indices = system.prior.mean.dtype, np.arange(KEPT, dtype=np.int32)
     found = jax.tree.map(lambda x: x.astype(dtype), without_gradient(calibration))
     weights = _probabilities(found)
-    run, blank = with_blank(lambda index: explain(_explained(system, found, index)), indices[0])
+    slack = over(weights.max(), weights)
+    run, blank = with_blank(lambda i: explain(_explained(system, found, i), slack[i]), indices[0])
 
     def if_wanted(_: None, given: tuple[Array, Array]) -> tuple[None, Result]:
         index, weight = given

@@ -89,7 +89,7 @@ def _sample(
         method = cast_method(method, system.prior.mean.dtype)
         system, two_ways = begin_at(system, method, options, start)
 
-        def explain(system: System) -> tuple[Array, Posterior]:
+        def explain(system: System, *_: Any) -> tuple[Array, Posterior]:
             estimate, iterations, change = iterate(system, method, options, start)
             # The first sweep keeps no weights, and the loop may have ended with it.
             if options.max_iters == 1 or options.one_sweep_is_final:

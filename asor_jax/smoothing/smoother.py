@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
@@ -116,8 +117,10 @@ def solve(
         method = cast_method(method, system.prior.mean.dtype)
         system, two_ways = begin_at(system, method, options, start)
 
-        def explain(system: System) -> Posterior:
-            estimate, iterations, change = iterate(system, method, options, start)
+        def explain(system: System, slack: Any = 1) -> Posterior:
+            # A rival's error enters the mixture by its probability, so it may stop sooner.
+            loose = eqx.tree_at(lambda given: given.tol, options, slack * options.tol)
+            estimate, iterations, change = iterate(system, method, loose, start)
             # Algorithm 1 ends on new weights. The posterior form saves that evaluation of h.
             if options.linearize == "filter" or options.max_iters == 1:
                 verdict = weigh(system, method, estimate, compare(system, estimate))
