@@ -88,7 +88,7 @@ def jobs(sizes: Sizes) -> dict[str, Job]:
     return {
         peer: Job(_dynamax, sizes.batch),
         _BATCH: Job(_batch, sizes.batch, 50, peer, "4"),
-        _PLAIN: Job(_batch, sizes.batch, 50, peer, pallas="0"),
+        _TWIN: Job(_batch, sizes.batch, 50, peer, pallas="0" if _KERNEL else "1"),
         "`monte_carlo`": Job(_study, sizes.study, 50, peer, "4"),
         "`monte_carlo`, `ASOR()`": Job(_papers_study, sizes.study, 50, peer, "3"),
         "`jit(vmap(smooth))`": Job(_mapped, sizes.batch, 50, peer, "1"),
@@ -101,7 +101,8 @@ def jobs(sizes: Sizes) -> dict[str, Job]:
     }
 
 
-_BATCH, _PLAIN = "`smooth_batch`", "`smooth_batch` without the Pallas kernel"
+_KERNEL = os.environ.get("ASOR_JAX_PALLAS") == "1"
+_BATCH, _TWIN = "`smooth_batch`", f"`smooth_batch`, the Pallas kernel {'off' if _KERNEL else 'on'}"
 _READY: list[Callable[[], Any]] = []  # in a job's process: its call
 
 
@@ -139,16 +140,16 @@ def measured(sizes: Sizes = Sizes()) -> Iterator[Row]:  # noqa: B008
         start([*work][2:])
         yield "work", "runs", "µs a run", "dynamax's", "speed-up", "target"
         each = {name: hosts[name].submit(_later_calls).result() / work[name].runs for name in work}
-        (mean, std), (plain, _) = (hosts[x].submit(_moments).result() for x in (_BATCH, _PLAIN))
+        (mean, std), (twin, _) = (hosts[x].submit(_moments).result() for x in (_BATCH, _TWIN))
     for name, job in work.items():
         if job.peer:
             times = (f"{each[which] * 1e6:.1f}" for which in (name, job.peer))
             yield name, job.runs, *times, each[job.peer] / each[name], job.target
     yield "the first call", sizes.batch, f"{ours:.0f} s", f"{theirs:.1f} s", theirs / ours, "1/5"
     # Rounding may tip a run's stopping rule, which moves it by about the tolerance of 0.01.
-    gaps = (np.abs(mean - plain) / std).max((1, 2))
+    gaps = (np.abs(mean - twin) / std).max((1, 2))
     for name, share in ("median", 0.5), ("largest", 1):
-        label = f"a run's distance from plain XLA, in deviations: the {name}"
+        label = f"the kernel's distance from plain XLA, in deviations: the {name}"
         yield label, sizes.batch, f"{np.quantile(gaps, share):.1e}", "", "", ""
 
 

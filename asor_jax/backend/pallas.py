@@ -27,8 +27,6 @@ Result = TypeVar("Result")
 _VARIABLE = "ASOR_JAX_PALLAS"
 # Mosaic GPU works on warpgroups of so many threads, which Hopper (9) and Blackwell (10) have.
 _THREADS, _GENERATIONS = 128, ("9", "10")
-# The kernel has been checked on this generation of cards, with this JAX.
-_CHECKED_GENERATION, _CHECKED_JAX = "9", (0, 11)
 # Idle threads have tables too. A few very long recordings must not fill the card with theirs.
 _MOST_IDLE_NUMBERS = 2**28
 
@@ -62,19 +60,15 @@ class _Job(NamedTuple):
 
 def has_kernels(dtype: Any) -> bool:
     """Whether they are wanted, and this JAX and this card can compile them."""
-    wanted = os.environ.get(_VARIABLE, "")
-    if wanted not in ("", "0", "1"):
-        raise ValueError(f"{_VARIABLE} must be 0, 1 or unset, got {wanted!r}.")
+    wanted = os.environ.get(_VARIABLE) or "0"
+    if wanted not in ("0", "1"):
+        raise ValueError(f"{_VARIABLE} must be 0 (the default) or 1, got {wanted!r}.")
     if wanted == "0" or dtype != np.float32 or not accelerator_in_reach():
         return False
     if on_mesh() or jax.device_count() > 1:  # XLA cannot split a kernel over devices.
         return False
     generation = getattr(jax.devices()[0], "compute_capability", "").split(".")[0]
-    if wanted:
-        suits = generation in _GENERATIONS or jax.default_backend() == "cpu"
-    else:
-        suits = generation == _CHECKED_GENERATION and jax.__version_info__ >= _CHECKED_JAX
-    return suits and _binder() is not None
+    return (generation in _GENERATIONS or jax.default_backend() == "cpu") and _binder() is not None
 
 
 def as_kernel(
