@@ -79,7 +79,7 @@ def advance_search(
         )
         branches = choose(search.running, search.branches, fresh)
         history = jnp.where(search.running, search.history, search.levels)
-        bank, (parents, _) = prune(system, branches, chain._replace(kept=chain.kept[0]), row)
+        bank, parents = prune(system, branches, chain._replace(kept=chain.kept[0]), row)
         history = jnp.column_stack([history[parents, 1:], chain.levels[level]])
         branches = branch(system, method, bank, row)
         best = first_best(branches.log_weight.max(1))
