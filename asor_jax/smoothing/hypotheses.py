@@ -27,15 +27,11 @@ from asor_jax.linalg.dense import diagonal, invert_lower, triangularize, wrap
 from asor_jax.outliers.groups import group_means, group_sums
 from asor_jax.outliers.method import Method, Residuals
 from asor_jax.outliers.mixture import HOPELESS, tilt
-from asor_jax.smoothing.fixed_point import repeat
-from asor_jax.smoothing.repeats import last_marked, next_marked
 from asor_jax.smoothing.weighing import as_residuals
 
 # The levels, in units of their spacing. Too high a level costs little, so the top ones are sparse.
 # The model's own Q comes first, since `places` gives the plain filters the index 0.
 _RUNGS = (0.0, -1.0, -2.0, 1.0, 2.0, 3.5, 6.0)
-# But where a trip competes with a run of outliers, that cost can decide, so they are even.
-_EVEN_RUNGS = (0.0, -1.0, -2.0, 1.0, 2.0, 3.0, 4.0)
 LEAST_SPACING = 3.0
 # No model is exact: every level has at least this prior weight beside the usual one's.
 _LEAST_WEIGHT = 1e-3
@@ -47,12 +43,8 @@ _OUTLIER_DENSITY = 0.05
 # A row has few outliers, some, or little else: the share of them, and the chance of such a row.
 _ROW_RATES, _ROW_CHANCES = (0.03, 0.3, 0.8), (0.8, 0.15, 0.05)
 _ROW_RATE = sum(rate * chance for rate, chance in zip(_ROW_RATES, _ROW_CHANCES, strict=True))
-# In a recording that shows none, rows with no good reading are so much rarer than at those rates:
-# one that stands alone, and one of a run. The second outweighs the coincidence that a trip ends
-# just where it began, which no motion model expects.
-_RAREST, _RAREST_IN_RUNS = 1e-3, 1e-6
-# So many single rows of a clean track may look like spikes, such as the far ends of short trips.
-_LIKE_SPIKES = 2
+# Two lost rows agree if they are nearer each other than this share of the farther one's error.
+_AGREEING = 0.75
 # A lead in the logarithm of the weight that later rows are not expected to make up.
 _DECISIVE = 300.0
 # The share of a survivor's count of missed readings that it carries on to the next row.
@@ -74,6 +66,7 @@ class Bank(NamedTuple):
     predicted: Marginals
     log_weight: Float[Array, " hypothesis"]
     misfits: Float[Array, " hypothesis"]  # as in `Branches`
+    stray: Float[Array, "hypothesis sensor"] | None = None  # likewise
 
 
 class Branches(NamedTuple):
@@ -83,14 +76,7 @@ class Branches(NamedTuple):
     log_weight: Float[Array, "hypothesis verdict"]
     misfits: Float[Array, "hypothesis verdict"]  # how many readings it has missed of late
     heard: Bool[Array, ""]  # whether the row had a reading
-    all_bad: Float[Array, "hypothesis verdict"] | None = None  # the chance that none was good
-
-
-class Lineage(NamedTuple):
-    """Where each survivor of a row came from."""
-
-    parent: Int[Array, "*time hypothesis"]
-    all_bad: Float[Array, "*time hypothesis"] | None  # as in `Branches`
+    stray: Float[Array, "hypothesis verdict sensor"] | None = None  # its innovation, if it is lost
 
 
 class History(NamedTuple):
@@ -100,21 +86,13 @@ class History(NamedTuple):
     verdict: Int[Array, " time"]
 
 
-class _Tried(NamedTuple):
-    history: History
-    rarity: Float[Array, " time"]  # for the next search
-    pending: Bool[Array, ""]  # whether there is to be one
-
-
-def ladder(system: System, even: bool = False) -> Ladder:
+def ladder(system: System) -> Ladder:
     """The chain that has the spread and the autocorrelation of the model's manoeuvres."""
     spread, kept = jnp.zeros_like(system.next_steps[0]), jnp.full_like(system.next_steps, _KEPT)
     if system.manoeuvres is not None:
         spread = system.manoeuvres.spread
         kept = jnp.where(system.manoeuvring, system.manoeuvres.decay.kept, kept)
-    least = LEAST_SPACING * jnp.array(_RUNGS, kept.dtype)
-    levels = jnp.array(_EVEN_RUNGS if even else _RUNGS, kept.dtype) * (0.8 * spread)
-    levels = jnp.where(jnp.abs(levels) > jnp.abs(least), levels, least)
+    levels = jnp.array(_RUNGS, kept.dtype) * jnp.maximum(0.8 * spread, LEAST_SPACING)
     chance = jnp.exp(-(levels**2) / (2 * spread**2 + 1e-6)) + _LEAST_WEIGHT
     return Ladder(levels, chance / chance.sum(), kept)
 
@@ -138,88 +116,70 @@ def places(verdict_count: int) -> tuple[Int[np.ndarray, " place"], Int[np.ndarra
 
 @jit
 def best_history(system: System, method: Method) -> History:
-    """The likeliest history, with outliers as rare as the recording shows.
-
-    A row that reads no more than a place, which is half the state, cannot vouch for itself. So a
-    short trip looks like a run of outliers, which would then bear out their own rate. But no trip
-    is made of single rows. If the search has lost any rows, a second one expects only as many as
-    the first lost singly.
-    """
-    seen, zero = system.rows.seen, jnp.zeros_like(system.next_steps[0])
-    few = 2 * seen.shape[1] <= _together(method) * len(system.prior.mean)
-    if system.manoeuvres is None or not (few and method.reweighs):
-        return _search(system, method, None)[0]
-    heard = seen.any(1)
-    usual = _ROW_RATE * jnp.maximum(heard.sum().astype(zero.dtype), 1)
-
-    def again(last: _Tried) -> _Tried:
-        found, all_bad = _search(system, method, last.rarity)
-        before, after = (
-            _of_rows(all_bad, at(heard[:, None])[:, 0]) for at in (last_marked, next_marked)
-        )
-        singly = all_bad * (1 - before) * (1 - after)
-        shown = (singly.sum() - _LIKE_SPIKES) / usual
-        rarity = jnp.clip(shown, jnp.where(singly > 0.5, _RAREST, _RAREST_IN_RUNS), 1)
-        is_first = last.rarity.min() == 1
-        return _Tried(
-            found, rarity.astype(zero.dtype), is_first & (shown < 0.5) & (all_bad.max() > 0.5)
-        )
-
-    nothing = History(0 * system.next_steps, jnp.zeros(len(seen), jnp.int32))
-    first = _Tried(nothing, jnp.ones_like(system.next_steps), jnp.array(True))
-    return repeat(lambda last: last.pending, again, first, 2, False).history
-
-
-def _of_rows(all_bad: Float[Array, " time"], rows: Int[Array, " time"]) -> Float[Array, " time"]:
-    """1 past either end, where nothing shows that a run is over."""
-    return jnp.where((rows >= 0) & (rows < len(all_bad)), all_bad[rows], 1)
-
-
-def _search(
-    system: System, method: Method, rarity: Float[Array, " time"] | None
-) -> tuple[History, Float[Array, " time"]]:
-    """Filter the recording with the bank, and trace the likeliest survivor's history back.
-
-    `rarity` is a factor on the chance of a row in which no reading is good. The second result
-    is each row's chance of being such a one.
-    """
-    chain = ladder(system, even=rarity is not None)
-    readings, n = system.rows.readings, len(system.prior.mean)
+    """Filter the recording with the bank, and trace the likeliest survivor's history back."""
+    chain, readings, n = ladder(system), system.rows.readings, len(system.prior.mean)
     level, verdict = places(count_verdicts(method, readings.shape[1], readings.dtype))
 
-    def step(bank: Bank, scanned: tuple[Rows, Array, Array | None]) -> tuple[Bank, Lineage]:
-        bank, (row, kept, rarity) = runs_last((bank, scanned), n)
-        branches = runs_last(branch(system, method, bank, row, rarity), n)
+    def step(bank: Bank, scanned: tuple[Rows, Array]) -> tuple[Bank, Array]:
+        bank, (row, kept) = runs_last((bank, scanned), n)
+        branches = runs_last(branch(system, method, bank, row), n)
         return runs_last(prune(system, branches, chain._replace(kept=kept), row), n)
 
-    def trace(survivor: Array, row: Lineage) -> tuple[Array, tuple[Array, Array]]:
-        return row.parent[survivor], (survivor, jax.tree.map(lambda x: x[survivor], row.all_bad))
+    def trace(survivor: Array, parents: Array) -> tuple[Array, Array]:
+        return parents[survivor], survivor
 
     priors = jax.tree.map(lambda x: lax.broadcast(x, level.shape), system.prior)
     start = Bank(priors, jnp.log(chain.chance)[level], 0 * chain.levels[level])
-    bank, lineage = fused(lambda: scan(step, start, (system.rows, chain.kept, rarity)))
-    _, (history, all_bad) = scan(trace, first_best(bank.log_weight), lineage, reverse=True)
-    levels, verdicts = chain.levels[level], jnp.asarray(verdict, jnp.int32)
-    return History(levels[history], verdicts[history]), all_bad
+    # A row that reads no more than a place, which is half the state, cannot vouch for itself.
+    only_a_place = 2 * readings.shape[1] <= _together(method) * n
+    if only_a_place and method.reweighs and system.manoeuvres is not None:
+        start = start._replace(stray=jnp.zeros((len(level), readings.shape[1]), readings.dtype))
+    bank, parents = fused(lambda: scan(step, start, (system.rows, chain.kept)))
+    _, history = scan(trace, first_best(bank.log_weight), parents, reverse=True)
+    return History(chain.levels[level][history], jnp.asarray(verdict, jnp.int32)[history])
 
 
-def branch(
-    system: System, method: Method, bank: Bank, row: Rows, rarity: Float[Array, ""] | None = None
-) -> Branches:
-    def one_hypothesis(predicted: Marginals) -> tuple[Marginals, Array, Array, Array | None]:
+def branch(system: System, method: Method, bank: Bank, row: Rows) -> Branches:
+    def one_hypothesis(
+        predicted: Marginals, stray: Array | None
+    ) -> tuple[Marginals, Array, Array, Array | None]:
         innovations = system.compare(predicted, row)
         weights = verdicts(method, as_residuals(innovations, row.seen))
-        update = partial(_update, system, method, row, rarity, predicted, innovations)
-        return fused_vmap(update)(weights)
+        update = partial(_update, system, method, row, predicted, innovations)
+        filtered, scores, misfits, some_good = fused_vmap(update)(weights)
+        if stray is not None:
+            cost, stray = _cost_of_agreeing(innovations, row.seen, some_good, stray)
+            scores -= cost
+        return filtered, scores, misfits, stray
 
-    filtered, scores, misfits, all_bad = fused_vmap(one_hypothesis)(bank.predicted)
+    filtered, scores, misfits, stray = fused_vmap(one_hypothesis)(bank.predicted, bank.stray)
     total = bank.log_weight[:, None] + scores
     # The comparison makes a NaN lose too.
     total = jnp.where(total > _IMPOSSIBLE, total, _IMPOSSIBLE)
     heard = row.seen.any()
     # With manoeuvres a wide survivor is cheap, and would hold its place by accepting outliers.
     earlier = ~system.manoeuvring * jnp.where(heard, _REMEMBERED * bank.misfits, bank.misfits)
-    return Branches(filtered, total, earlier[:, None] + misfits, heard, all_bad)
+    return Branches(filtered, total, earlier[:, None] + misfits, heard, stray)
+
+
+def _cost_of_agreeing(
+    innovations: Comparison,
+    seen: Bool[Array, " sensor"],
+    some_good: Float[Array, " verdict"],
+    stray: Float[Array, " sensor"],
+) -> tuple[Float[Array, " verdict"], Float[Array, "verdict sensor"]]:
+    """What it costs to lose a row that agrees with a lost one before it; and the next `stray`.
+
+    A trip that ends where it began is no coincidence, but a motion model prices it at about 1 / D,
+    for a squared distance of D predicted variances. So it would pass for a run of outliers. Those
+    seldom agree, though, and each pair that does is charged 1 / √D: three rows make up for it.
+    """
+    error = jnp.where(seen, innovations.residual, 0)
+    farther = jnp.maximum((error**2).sum(), (stray**2).sum())
+    agrees = seen.any() & (((error - stray) ** 2).sum() < _AGREEING**2 * farther)
+    price = lax.rsqrt(1 + (error**2 / (1 + innovations.spread)).sum())
+    cost = jnp.where(agrees, -jnp.log(some_good + price * (1 - some_good)), 0)
+    return cost, jnp.where(seen.any(), jnp.where(some_good[:, None] < 0.5, error, 0), stray)
 
 
 def _promise(
@@ -248,7 +208,9 @@ def _promise(
     return jnp.where(verdict[:, None] == 0, 0, promise)
 
 
-def prune(system: System, branches: Branches, chain: Ladder, row: Rows) -> tuple[Bank, Lineage]:
+def prune(
+    system: System, branches: Branches, chain: Ladder, row: Rows
+) -> tuple[Bank, Int[Array, " hypothesis"]]:
     """For each next level and each verdict: the likeliest parent, and its prediction."""
     (level, verdict), dtype = places(branches.log_weight.shape[1]), branches.log_weight.dtype
     same = jnp.asarray(level[:, None] == level, dtype)
@@ -268,10 +230,10 @@ def prune(system: System, branches: Branches, chain: Ladder, row: Rows) -> tuple
         factor, _ = triangularize(spread, len(spread))
         return Marginals(wrap(moved.value, system.angular_state), factor)
 
-    chosen = jax.tree.map(lambda table: table[parents, verdict], branches.filtered)
+    carried = branches.filtered, branches.misfits, branches.stray
+    chosen, misfits, stray = jax.tree.map(lambda table: table[parents, verdict], carried)
     predicted = fused_vmap(predict)(chosen, chain.levels[level])
-    bank = Bank(predicted, best - best.max(), branches.misfits[parents, verdict])
-    return bank, Lineage(parents, jax.tree.map(lambda x: x[parents, verdict], branches.all_bad))
+    return Bank(predicted, best - best.max(), misfits, stray), parents
 
 
 def _plain_parent(system: System, branches: Branches) -> Int[Array, ""]:
@@ -305,13 +267,12 @@ def _update(
     system: System,
     method: Method,
     row: Rows,
-    rarity: Float[Array, ""] | None,
     predicted: Marginals,
     innovations: Comparison,
     weights: Float[Array, " sensor"],
-) -> tuple[Marginals, Float[Array, ""], Float[Array, ""], Float[Array, ""] | None]:
+) -> tuple[Marginals, Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """The update q, a bound on the row's predictive log-density, how many readings q misses, and
-    the chance that none is good.
+    the chance that some are good.
 
         ln p(y) ≥ E_q[ln p(y | x)] − KL(q ‖ prediction).
 
@@ -332,8 +293,8 @@ def _update(
         diagonal(z.factor)
     ).sum()
     misfits = (row.seen & ~(expected_square < 3**2)).astype(error.dtype).sum()
-    fit, all_bad = _log_likelihood(method, error, expected_square, row, rarity)
-    return state, fit - divergence, misfits, all_bad
+    fit, some_good = _log_likelihood(method, error, expected_square, row)
+    return state, fit - divergence, misfits, some_good
 
 
 def _log_likelihood(
@@ -341,20 +302,18 @@ def _log_likelihood(
     error: Float[Array, " sensor"],
     expected_square: Float[Array, " sensor"],
     row: Rows,
-    rarity: Float[Array, ""] | None,
-) -> tuple[Float[Array, ""], Float[Array, ""] | None]:
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Of a row whose readings are noise or outliers, at a rate ρ of the row's own:
 
         ln Σ_ρ chance(ρ) Π_i [(1 − ρ) N(√W_i) + ρ · side_i · density / √(W_i + 9)]
 
     W is the expected square. `side` is 1 unless the method expects outliers of one sign, and the 9
-    is larger if it expects gross ones. The model's factor scales ρ's odds for each reading. With a
-    `rarity`, the second result is the chance that no reading is good, and that part of the density
-    is scaled by it.
+    is larger if it expects gross ones. The model's factor scales ρ's odds for each reading. The
+    second result is the chance that some reading is good.
     """
     seen, odds = row.seen, row.outlier_odds
     if not method.reweighs:
-        return -jnp.where(seen, expected_square, 0).sum() / 2, None
+        return -jnp.where(seen, expected_square, 0).sum() / 2, jnp.ones((), error.dtype)
     near = max(getattr(method, "least_scale", 0), 3) ** 2
     if (size := _together(method)) == 1:
         good = jnp.exp(-jnp.minimum(expected_square, HOPELESS) / 2) / math.sqrt(2 * math.pi)
@@ -370,14 +329,9 @@ def _log_likelihood(
     rates = tilt(rates[:, None], odds)
     each = sum_rows(runs_last(jnp.where(seen, jnp.log(good + rates * (bad - good)), 0)).T)
     fit = each.max() + jnp.log((chances * jnp.exp(each - each.max())).sum())
-    if rarity is None:
-        return fit, None
     # The row's likeliest reading stands for them all.
     rate = tilt(_ROW_RATE, odds)
-    some_good = jnp.where(seen, (1 - rate) * good / (good + rate * (bad - good)), 0).max()
-    none_good = rarity * (1 - some_good)
-    fit += jnp.where(seen.any(), jnp.log(some_good + none_good), 0)
-    return fit, seen.any() * none_good / (some_good + none_good)
+    return fit, jnp.where(seen, (1 - rate) * good / (good + rate * (bad - good)), 0).max()
 
 
 def _together(method: Method) -> int:

@@ -121,7 +121,7 @@ def test_the_first_passs_search_scores_a_row_by_its_odds():
     def score(error, odds):
         row = Rows(*(None, np.array([True]), *5 * [None]), np.array([odds]))
         given = np.array([[error], [error**2]])
-        return hypotheses._log_likelihood(asor.Adaptive(), *given, row, None)[0]
+        return hypotheses._log_likelihood(asor.Adaptive(), *given, row)[0]
 
     assert score(2.0, 1e-30) == pytest.approx(norm.logpdf(2))
     assert score(4.0, 1e30) == pytest.approx(np.log(0.05 / 5))

@@ -70,10 +70,10 @@ def test_a_move_far_between_two_levels_is_caught_up_with(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_short_trip_is_kept_where_outliers_are_rare_and_spikes_are_not(seed):
+def test_a_short_trip_is_kept_among_many_spikes(seed):
     boat, rng = berths(seed), np.random.default_rng(seed)
     model, fixes = with_manoeuvres(boat), rng.normal(0, 5, (160, 2))
     fixes[60:63] += [[1500, 900], [2600, 2400], [1200, 1500]]
-    fixes[120] += 2000
+    fixes[[10, 20, 30, 40, 80, 90, 100, 120, 140, 150]] += 2000
     levels = np.asarray(explain(model, fixes, boat.steps).level)
     assert (levels[59:62] > 5).all() and (levels[118:122] < 1).all()

@@ -145,7 +145,7 @@ def test_good_fixes_are_not_made_worse(fault, most_harmed):
     if fault == "clean":
         assert warned[ratio > harm.RUINED].all() and warned.mean() < 0.05
     else:
-        assert caught.sum() >= 0.93 * bad.sum()
+        assert caught.sum() >= 0.95 * bad.sum()
 
 
 @pytest.mark.usefixtures("data_dir")

@@ -16,8 +16,6 @@ from asor_jax.logs.fixes.tracking import priors
 from asor_jax.logs.fixes.tracking.paths import TrackEstimates
 from asor_jax.logs.fixes.tracking.series import Times
 
-_BLEND = np.hanning(13)  # About the say that the fixes around a row have in its estimate.
-
 
 def add_lasting_errors(
     fixes: Fixes,
@@ -37,16 +35,14 @@ def add_lasting_errors(
         if not len(rows):
             continue
         assumed.append(sizes[rows[~claimed[rows]]])
-        weights = np.nan_to_num(stated[rows] ** -2.0, nan=METRES_PER_HDOP**-2)
-        blended = _running_sum(weights * sizes[rows]) / _running_sum(weights)
         # A receiver that claims to do better than usual is often wrong, as with a false RTK fix.
-        blended = np.maximum(blended, np.median(sizes[rows]))
+        own = np.maximum(sizes[rows], np.median(sizes[rows]))
         for paths, factor in [
             (places, 1.0),
             *([(altitudes, priors.VERTICAL)] if altitudes else []),
         ]:
             at_rows, on_grid = (
-                (factor * np.interp(times, fixes.seconds[rows], blended)[:, None, None]) ** 2
+                (factor * np.interp(times, fixes.seconds[rows], own)[:, None, None]) ** 2
                 for times in (fixes.seconds[every], grid[track])
             )
             paths.at_rows.cov[every] += at_rows * np.eye(2)
@@ -63,7 +59,3 @@ def _usual(stated: Float[np.ndarray, " row"], given: float | None) -> Float[np.n
         return np.full(len(stated), given)
     usual = priors.LASTING_ERROR * np.fmax(stated / METRES_PER_HDOP, 1)
     return np.where(stated >= priors.ROUGH, 0, usual)
-
-
-def _running_sum(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    return np.convolve(np.pad(values, len(_BLEND) // 2), _BLEND, "valid")

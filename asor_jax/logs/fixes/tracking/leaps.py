@@ -11,11 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from asor_jax.logs.fixes.tracking.priors import ACCELERATION
-from asor_jax.logs.fixes.tracking.series import ProjectedWindow, fresh
+from asor_jax.logs.fixes.tracking import priors
+from asor_jax.logs.fixes.tracking.series import ProjectedWindow, course, fresh
 
-_LEAST_LEAP, _DEVIATIONS = 30.0, 10.0  # A leap is longer than this in metres, and in noise.
-_LATE = 2.0  # A fix may be late by this many steps, which moves it along the track.
 _UNDONE = 1 / 3  # Two leaps cancel if their sum is at most this share of the first.
 
 
@@ -62,11 +60,11 @@ def _leaps_of_the_track(
     The smoother gains time for a leap by rejecting the fixes beside it. So a rejected fix counts
     too, if no leap parts it from a trusted one.
     """
-    stretch = np.cumsum(np.r_[False, _steps(seconds, points, stds, ACCELERATION)[0]])
+    stretch = np.cumsum(np.r_[False, _steps(seconds, points, stds)[0]])
     rows, kept = np.flatnonzero(np.isin(stretch, stretch[trusted])), np.flatnonzero(trusted)
-    ends = rows[:-1][_steps(seconds[rows], points[rows], stds[rows], ACCELERATION)[0]] + 1
+    ends = rows[:-1][_steps(seconds[rows], points[rows], stds[rows])[0]] + 1
     # An outlier may leap on one side only, but then the trusted fixes around it stay on course.
-    off_course, sizes = _steps(seconds[kept], points[kept], stds[kept], 0.0)
+    off_course, sizes = _steps(seconds[kept], points[kept], stds[kept], steering=False)
     steps, first = np.unique(np.searchsorted(kept, ends) - 1, return_index=True)
     real = np.r_[off_course, False][steps]  # Before the first and after the last there is no step.
     return ends[first[real]], sizes[steps[real]]
@@ -76,14 +74,12 @@ def _steps(
     seconds: Float[np.ndarray, " row"],
     points: Float[np.ndarray, "row 2"],
     stds: Float[np.ndarray, " row"],
-    acceleration: float,
+    steering: bool = True,
 ) -> tuple[Bool[np.ndarray, " step"], Float[np.ndarray, "step 2"]]:
     """Whether each step is a leap, and its move beyond that at the median velocity around it."""
     steps, moves = np.diff(seconds), np.diff(points, axis=0)
     steps = np.where(steps > 0, steps, np.median(steps[steps > 0]) if steps.any() else 1.0)
-    velocities = np.pad(moves / steps[:, None], ((2, 2), (0, 0)), "reflect")
-    course = np.median(np.lib.stride_tricks.sliding_window_view(velocities, 5, axis=0), axis=2)
-    expected = course * steps[:, None]
-    room = acceleration * steps**2 / 2 + _LATE * np.hypot(*expected.T)
-    room += np.maximum(_DEVIATIONS * np.hypot(stds[1:], stds[:-1]), _LEAST_LEAP)
-    return np.hypot(*(moves - expected).T) > room, moves - expected
+    velocity = course(points, steps, 2)
+    beyond, noise = moves - velocity * steps[:, None], np.maximum(stds[1:], stds[:-1])
+    room = priors.room(steps * steering, np.hypot(*velocity.T), noise)
+    return np.hypot(*beyond.T) > room, beyond

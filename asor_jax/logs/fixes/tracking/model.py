@@ -16,13 +16,14 @@ from jaxtyping import Array, Float
 import asor_jax as asor
 from asor_jax import models
 from asor_jax.logs.fixes.globe import clockwise, times
+from asor_jax.logs.fixes.tracking.odds import outlier_odds
 from asor_jax.logs.fixes.tracking.parameters import TrackParameters, first_guess, wide_prior
-from asor_jax.logs.fixes.tracking.priors import OUTLIER_ODDS
 from asor_jax.logs.fixes.tracking.series import ProjectedWindow, marginal_variances
 from asor_jax.logs.running.programs import Program
 
 _MOTION = ("dynamics_scale", "damping_time", "manoeuvres", "repeats")
-_METHOD = asor.Adaptive(together=2, gross=True)
+# While the noise is still too wide no jump is gross, and jumps would be learned as manoeuvres.
+_LEARNING, _SMOOTHING = asor.Adaptive(together=2), asor.Adaptive(together=2, gross=True)
 _LEVEL = 1  # Even a small file is padded to too many rows for code that is not optimised.
 _TOL = 0.05
 _LEARNING_TOL, _MOST_ROUNDS = 0.3, 40
@@ -40,6 +41,7 @@ class FixData(NamedTuple):
     initial_cov: Float[np.ndarray, "4 4"]
     readings: Float[np.ndarray, "row sensor"]
     variances: Float[np.ndarray, "row sensor"]  # Before the factors in `TrackParameters`.
+    odds: Float[np.ndarray, "row sensor"]
     inputs: FixInputs
 
 
@@ -98,8 +100,12 @@ def _data(projected: ProjectedWindow, rows: int) -> FixData:
     tilted = projected.tilt != 0  # The others may have a NaN, which a product would spread.
     readings[tilted, :2] = times(axes[tilted], readings[tilted, :2])
     steps = np.diff(projected.seconds, prepend=projected.seconds[0])
-    inputs = FixInputs(steps, axes)
-    return _padded(FixData(*wide_prior(projected), readings, projected.stds**2, inputs), rows)
+    odds = np.ones_like(readings)  # A velocity is an average reading.
+    odds[:, :2] = outlier_odds(projected)[:, None]
+    data = FixData(
+        *wide_prior(projected), readings, projected.stds**2, odds, FixInputs(steps, axes)
+    )
+    return _padded(data, rows)
 
 
 def _padded(data: FixData, rows: int) -> FixData:
@@ -110,6 +116,7 @@ def _padded(data: FixData, rows: int) -> FixData:
     return data._replace(
         readings=pad(data.readings, np.nan),
         variances=pad(data.variances, np.median(data.variances)),
+        odds=pad(data.odds, 1),
         inputs=FixInputs(pad(step, 0), pad(axes, 0)),
     )
 
@@ -130,7 +137,7 @@ def _learn(data: FixData, guess: TrackParameters, names: tuple[str, ...]) -> tup
     found = asor.calibrate(
         model,
         data.readings,
-        _METHOD,
+        _LEARNING,
         inputs=data.inputs.step,
         learn=names,
         # A rule of thumb made the guess, so it must not stay. Its noise is the limit.
@@ -147,7 +154,7 @@ def _ready_model(data: FixData, guess: TrackParameters) -> asor.Model:
         sensor = models.Stack(sensor, models.Velocity(1.0))
     motion = models.DampedVelocity(guess.density, guess.damping_time)
     model = models.tracking_model(motion, sensor, *data[:2])
-    return model.replace(measurement_var=_variances(data, guess), outlier_odds=OUTLIER_ODDS)
+    return model.replace(measurement_var=_variances(data, guess), outlier_odds=data.odds)
 
 
 def _read_off(found: Any, model: asor.Model, guess: TrackParameters) -> tuple[Array, ...]:
@@ -201,14 +208,14 @@ def _model(data: FixData, parameters: TrackParameters) -> asor.Model:
         errors=asor.SensorErrors(repeats=1.0),
         manoeuvres=manoeuvres,
         time_step=_step_of,
-        outlier_odds=OUTLIER_ODDS,
+        outlier_odds=data.odds,
     )
 
 
 @Program
 def _smooth(data: FixData, parameters: TrackParameters) -> asor.Posterior:
     model = _model(data, parameters)
-    return asor.smooth(model, data.readings, _METHOD, inputs=data.inputs, tol=_TOL)
+    return asor.smooth(model, data.readings, _SMOOTHING, inputs=data.inputs, tol=_TOL)
 
 
 @Program

@@ -114,3 +114,18 @@ def marginal_variances(projected: ProjectedWindow) -> Float[np.ndarray, "row sen
 def fresh(places: Float[np.ndarray, "row 2"]) -> Bool[np.ndarray, " row"]:
     """Which places differ from the one before."""
     return np.diff(np.nan_to_num(places), axis=0, prepend=np.nan).any(axis=1)
+
+
+def around(
+    values: Float[np.ndarray, "row *axis"], half: int
+) -> Float[np.ndarray, "row *axis near"]:
+    """Each row's value and those of `half` rows on either side, mirrored at the ends."""
+    padded = np.pad(values, [(half, half), *[(0, 0)] * (values.ndim - 1)], "reflect")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * half + 1, axis=0)
+
+
+def course(
+    points: Float[np.ndarray, "row 2"], steps: Float[np.ndarray, " step"], half: int
+) -> Float[np.ndarray, "step 2"]:
+    """The median velocity around each step."""
+    return np.median(around(np.diff(points, axis=0) / steps[:, None], half), axis=-1)

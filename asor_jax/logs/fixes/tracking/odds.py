@@ -1,0 +1,69 @@
+"""Each fix's odds of being an outlier, from what a vehicle can do and what this one does nearby.
+
+The motion model prices a stop, a corner or a return to the start as a coincidence, and would
+rather drop a fix than pay for one. But a vehicle that turns or stops stays within a step of the
+running median of its fixes, and a jump does not. This is Hampel's identifier, with the steps
+nearby as its scale. The smoother has the last word.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from asor_jax.logs.fixes.tracking import priors
+from asor_jax.logs.fixes.tracking.series import ProjectedWindow, around, course, fresh
+
+# For a fix that stands out from the track, from only its steady course, and from neither.
+_JUMP, _SWERVE, _ON_THE_WAY = 100.0, 1.0, 1e-4
+_JUMPS_BY, _SWERVES_BY = 2.0, 1.5  # In steps.
+# A first or last fix has no return to give it away, so it stands if a car could have gone there.
+_DEPARTURE, _CAR = 1e-8, (3.0, 30.0)
+_ROUNDS = 3  # Jumps on end hide each other, so each round leaves out those that the last found.
+_FEWEST = 4
+
+
+def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
+    """A repeat has the odds of the fix that it repeats."""
+    read = np.flatnonzero(np.isfinite(projected.readings[:, 0]))
+    points = np.nan_to_num(projected.readings[read, :2])
+    seconds, points = projected.seconds[read][new := fresh(points)], points[new]
+    noise = max(priors.MOST_NOISE, float(np.median(projected.stds[:, :2])))
+    odds = np.full(len(points), _ON_THE_WAY)
+    for _ in range(_ROUNDS):
+        left = odds == _ON_THE_WAY
+        if len(np.unique(seconds[left])) >= _FEWEST:
+            odds[left] = _judge(seconds[left], points[left], noise)
+    every = np.ones(len(projected.seconds))
+    every[read] = odds[np.cumsum(new) - 1]
+    return every
+
+
+def _judge(
+    seconds: Float[np.ndarray, " fix"], points: Float[np.ndarray, "fix 2"], noise: float
+) -> Float[np.ndarray, " fix"]:
+    usual = np.median(np.diff(np.unique(seconds)))
+    steps = np.diff(seconds).clip(usual / 10)
+    nearest = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
+    velocity = course(points, steps, 3)
+    steady = np.pad(np.cumsum(velocity * steps[:, None], axis=0), ((1, 0), (0, 0)))
+    (off_track, speed), (off_course, swerving) = (
+        _against_the_median(each, steps.clip(usual)) for each in (points, points - steady)
+    )
+    jumps = off_track > _JUMPS_BY * (speed * nearest + 3 * noise)
+    leaps = off_course > priors.room(nearest.clip(usual), np.median(np.hypot(*velocity.T)), noise)
+    swerves = off_course > _SWERVES_BY * (swerving * nearest + 3 * noise)
+    departs = jumps & (off_track < priors.reach(nearest, *_CAR))
+    departs[1:-1] = False
+    return np.select([departs, jumps | leaps, swerves], [_DEPARTURE, _JUMP, _SWERVE], _ON_THE_WAY)
+
+
+def _against_the_median(
+    points: Float[np.ndarray, "fix 2"], steps: Float[np.ndarray, " step"]
+) -> tuple[Float[np.ndarray, " fix"], Float[np.ndarray, " fix"]]:
+    """Each fix's distance from the running median of five, and the speed near it.
+
+    That is the median's own top speed, as on a short trip; or the fixes' usual one, as on laps.
+    """
+    middle = np.median(around(points, 2), axis=-1)
+    of_middle, of_fixes = (np.hypot(*np.diff(x, axis=0).T) / steps for x in (middle, points))
+    speed = np.maximum(around(of_middle, 2).max(1), np.median(around(of_fixes, 6), axis=1))
+    return np.hypot(*(points - middle).T), np.maximum(np.r_[0, speed], np.r_[speed, 0])
