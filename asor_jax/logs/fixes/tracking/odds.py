@@ -12,9 +12,12 @@ from jaxtyping import Float
 from asor_jax.logs.fixes.tracking import priors
 from asor_jax.logs.fixes.tracking.series import ProjectedWindow, around, course, fresh
 
-# For a fix that stands out from the track, from only its steady course, and from neither.
+# The odds of a fix that jumps off the track, that only swerves from its course, and of any other.
 _JUMP, _SWERVE, _ON_THE_WAY = 100.0, 1.0, 1e-4
-_JUMPS_BY, _SWERVES_BY = 2.0, 1.5  # In steps.
+# In the steps nearby: a jump; a swerve; and a swerve that counts as a jump.
+_JUMPS_BY, _SWERVES_BY, _SWERVES_FAR = 2.0, 1.5, 4.0
+# The last two odds hold for this share of jumps, and go with its square down to the second figure.
+_USUAL_SHARE, _RAREST = 0.05, 0.01
 # A first or last fix has no return to give it away, so it stands if a car could have gone there.
 _DEPARTURE, _CAR = 1e-8, (3.0, 30.0)
 _ROUNDS = 3  # Jumps on end hide each other, so each round leaves out those that the last found.
@@ -29,9 +32,10 @@ def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
     noise = max(priors.MOST_NOISE, float(np.median(projected.stds[:, :2])))
     odds = np.full(len(points), _ON_THE_WAY)
     for _ in range(_ROUNDS):
-        left = odds == _ON_THE_WAY
+        left = (odds != _JUMP) & (odds != _DEPARTURE)
         if len(np.unique(seconds[left])) >= _FEWEST:
             odds[left] = _judge(seconds[left], points[left], noise)
+    odds[odds != _JUMP] *= max((np.mean(odds == _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
     every = np.ones(len(projected.seconds))
     every[read] = odds[np.cumsum(new) - 1]
     return every
@@ -50,10 +54,12 @@ def _judge(
     )
     jumps = off_track > _JUMPS_BY * (speed * nearest + 3 * noise)
     leaps = off_course > priors.room(nearest.clip(usual), np.median(np.hypot(*velocity.T)), noise)
-    swerves = off_course > _SWERVES_BY * (swerving * nearest + 3 * noise)
-    departs = jumps & (off_track < priors.reach(nearest, *_CAR))
-    departs[1:-1] = False
-    return np.select([departs, jumps | leaps, swerves], [_DEPARTURE, _JUMP, _SWERVE], _ON_THE_WAY)
+    swerve = off_course / (swerving * nearest + 3 * noise)
+    inner = np.pad(np.ones(len(points) - 2, bool), 1)
+    departs = ~inner & jumps & (off_track < priors.reach(nearest, *_CAR))
+    jumps |= leaps | (inner & (swerve > _SWERVES_FAR))
+    kinds = [departs, jumps, swerve > _SWERVES_BY]
+    return np.select(kinds, [_DEPARTURE, _JUMP, _SWERVE], _ON_THE_WAY)
 
 
 def _against_the_median(
