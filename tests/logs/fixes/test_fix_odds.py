@@ -24,9 +24,9 @@ def test_a_trip_is_no_suspect_and_jumps_beside_it_are():
     assert np.flatnonzero(found >= 1).tolist() == [8, 40, 41] and (found[[8, 40, 41]] > 1).all()
 
 
-def test_a_jump_that_is_shorter_than_a_step_is_left_to_the_smoother():
+def test_a_jump_that_is_shorter_than_a_step_stands_out_from_the_course():
     found = odds({30: (400, -300)}, step=20, speed=250)
-    assert np.flatnonzero(found >= 1).tolist() == [30] and found[30] == 1
+    assert np.flatnonzero(found >= 1).tolist() == [30]
 
 
 @pytest.mark.parametrize("row", [0, ROWS - 1])

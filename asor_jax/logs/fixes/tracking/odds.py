@@ -15,7 +15,7 @@ from asor_jax.logs.fixes.tracking.series import ProjectedWindow, around, course,
 # The odds of a fix that jumps off the track, that only swerves from its course, and of any other.
 _JUMP, _SWERVE, _ON_THE_WAY = 100.0, 1.0, 1e-4
 # In the steps nearby: a jump; a swerve; and a swerve that counts as a jump.
-_JUMPS_BY, _SWERVES_BY, _SWERVES_FAR = 2.0, 1.5, 4.0
+_JUMPS_BY, _SWERVES_BY, _SWERVES_FAR = 2.0, 1.1, 4.0
 # The last two odds hold for this share of jumps, and go with its square down to the second figure.
 _USUAL_SHARE, _RAREST = 0.05, 0.01
 # A first or last fix has no return to give it away, so it stands if a car could have gone there.
