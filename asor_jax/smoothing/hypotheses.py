@@ -32,6 +32,8 @@ from asor_jax.smoothing.weighing import as_residuals
 # The levels, in units of their spacing. Too high a level costs little, so the top ones are sparse.
 # The model's own Q comes first, since `places` gives the plain filters the index 0.
 _RUNGS = (0.0, -1.0, -2.0, 1.0, 2.0, 3.5, 6.0)
+# But where a trip competes with a run of outliers, that cost can decide, so they are even.
+_EVEN_RUNGS = (0.0, -1.0, -2.0, 1.0, 2.0, 3.0, 4.0)
 LEAST_SPACING = 3.0
 # No model is exact: every level has at least this prior weight beside the usual one's.
 _LEAST_WEIGHT = 1e-3
@@ -86,13 +88,15 @@ class History(NamedTuple):
     verdict: Int[Array, " time"]
 
 
-def ladder(system: System) -> Ladder:
+def ladder(system: System, rungs: tuple[float, ...] = _RUNGS) -> Ladder:
     """The chain that has the spread and the autocorrelation of the model's manoeuvres."""
     spread, kept = jnp.zeros_like(system.next_steps[0]), jnp.full_like(system.next_steps, _KEPT)
     if system.manoeuvres is not None:
         spread = system.manoeuvres.spread
         kept = jnp.where(system.manoeuvring, system.manoeuvres.decay.kept, kept)
-    levels = jnp.array(_RUNGS, kept.dtype) * jnp.maximum(0.8 * spread, LEAST_SPACING)
+    least = LEAST_SPACING * jnp.array(_RUNGS, kept.dtype)
+    levels = jnp.array(rungs, kept.dtype) * (0.8 * spread)
+    levels = jnp.where(jnp.abs(levels) > jnp.abs(least), levels, least)
     chance = jnp.exp(-(levels**2) / (2 * spread**2 + 1e-6)) + _LEAST_WEIGHT
     return Ladder(levels, chance / chance.sum(), kept)
 
@@ -117,7 +121,11 @@ def places(verdict_count: int) -> tuple[Int[np.ndarray, " place"], Int[np.ndarra
 @jit
 def best_history(system: System, method: Method) -> History:
     """Filter the recording with the bank, and trace the likeliest survivor's history back."""
-    chain, readings, n = ladder(system), system.rows.readings, len(system.prior.mean)
+    readings, n = system.rows.readings, len(system.prior.mean)
+    # A row that reads no more than a place, which is half the state, cannot vouch for itself.
+    only_a_place = 2 * readings.shape[1] <= _together(method) * n
+    mistakes_trips = only_a_place and method.reweighs and system.manoeuvres is not None
+    chain = ladder(system, _EVEN_RUNGS if mistakes_trips else _RUNGS)
     level, verdict = places(count_verdicts(method, readings.shape[1], readings.dtype))
 
     def step(bank: Bank, scanned: tuple[Rows, Array]) -> tuple[Bank, Array]:
@@ -130,9 +138,7 @@ def best_history(system: System, method: Method) -> History:
 
     priors = jax.tree.map(lambda x: lax.broadcast(x, level.shape), system.prior)
     start = Bank(priors, jnp.log(chain.chance)[level], 0 * chain.levels[level])
-    # A row that reads no more than a place, which is half the state, cannot vouch for itself.
-    only_a_place = 2 * readings.shape[1] <= _together(method) * n
-    if only_a_place and method.reweighs and system.manoeuvres is not None:
+    if mistakes_trips:
         start = start._replace(stray=jnp.zeros((len(level), readings.shape[1]), readings.dtype))
     bank, parents = fused(lambda: scan(step, start, (system.rows, chain.kept)))
     _, history = scan(trace, first_best(bank.log_weight), parents, reverse=True)
@@ -170,14 +176,14 @@ def _cost_of_agreeing(
 ) -> tuple[Float[Array, " verdict"], Float[Array, "verdict sensor"]]:
     """What it costs to lose a row that agrees with a lost one before it; and the next `stray`.
 
-    A trip that ends where it began is no coincidence, but a motion model prices it at about 1 / D,
+    A trip that ends where it began is no coincidence, but a motion model prices it at about 1 / D²,
     for a squared distance of D predicted variances. So it would pass for a run of outliers. Those
-    seldom agree, though, and each pair that does is charged 1 / √D: three rows make up for it.
+    seldom agree, though, and each pair that does is charged 1 / D: three rows make up for it.
     """
     error = jnp.where(seen, innovations.residual, 0)
     farther = jnp.maximum((error**2).sum(), (stray**2).sum())
     agrees = seen.any() & (((error - stray) ** 2).sum() < _AGREEING**2 * farther)
-    price = lax.rsqrt(1 + (error**2 / (1 + innovations.spread)).sum())
+    price = 1 / (1 + (error**2 / (1 + innovations.spread)).sum())
     cost = jnp.where(agrees, -jnp.log(some_good + price * (1 - some_good)), 0)
     return cost, jnp.where(seen.any(), jnp.where(some_good[:, None] < 0.5, error, 0), stray)
 

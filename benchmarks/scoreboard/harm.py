@@ -61,7 +61,7 @@ def harm(selection: Selection) -> Iterator[Row]:
     if not selection.wants("drawn_habits", quick=True):
         return
     count = _TRACKS_A_PROBLEM * selection.problems
-    seeds = selection.halves(range(count), range(30_000, 30_000 + count))
+    seeds = selection.halves(range(count), range(40_000, 40_000 + count))
     harmed = f"over {HARMED:g} (%)", f"over {RUINED:g}, unwarned"
     yield "fixes", "tool", "tracks", "median harm", *harmed, "warned (%)", "caught (%)"
     for fault in habits.FAULTS:

@@ -13,7 +13,7 @@ from asor_jax.logs.fixes.tracking import priors
 from asor_jax.logs.fixes.tracking.series import ProjectedWindow, around, course, fresh
 
 # The odds of a fix that jumps off the track, that only swerves from its course, and of any other.
-_JUMP, _SWERVE, _ON_THE_WAY = 100.0, 1.0, 1e-4
+_JUMP, _SWERVE, _ON_THE_WAY = 10.0, 1.0, 1e-4
 # In the steps nearby: a jump; a swerve; and a swerve that counts as a jump.
 _JUMPS_BY, _SWERVES_BY, _SWERVES_FAR = 2.0, 1.1, 4.0
 # The last two odds hold for this share of jumps, and go with its square down to the second figure.
@@ -35,7 +35,7 @@ def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
         left = (odds != _JUMP) & (odds != _DEPARTURE)
         if len(np.unique(seconds[left])) >= _FEWEST:
             odds[left] = _judge(seconds[left], points[left], noise)
-    odds[odds != _JUMP] *= max((np.mean(odds == _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
+    odds[odds < _JUMP] *= max((np.mean(odds == _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
     every = np.ones(len(projected.seconds))
     every[read] = odds[np.cumsum(new) - 1]
     return every
