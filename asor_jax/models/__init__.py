@@ -9,6 +9,9 @@ Examples:
     ```
 """
 
+from asor_jax.models.attitude import compose, rotate
+from asor_jax.models.few_anchors import widen_for_few_anchors
+from asor_jax.models.inertial import Inertial
 from asor_jax.models.motion import (
     ConstantAcceleration,
     ConstantVelocity,
@@ -36,6 +39,7 @@ __all__ = [
     "ConstantVelocity",
     "CoordinatedTurn",
     "DampedVelocity",
+    "Inertial",
     "PaperScenario",
     "Position",
     "RandomWalk",
@@ -44,6 +48,9 @@ __all__ = [
     "Simulation",
     "Stack",
     "Velocity",
+    "compose",
+    "rotate",
     "simulate",
     "tracking_model",
+    "widen_for_few_anchors",
 ]
