@@ -21,6 +21,9 @@ _USUAL_SHARE, _RAREST = 0.05, 0.01
 # A first or last fix has no return to give it away, so it stands if a car could have gone there.
 _DEPARTURE, _CAR = 1e-8, (3.0, 30.0)
 _ROUNDS = 3  # Jumps on end hide each other, so each round leaves out those that the last found.
+_SCATTER = 3 * priors.MOST_NOISE  # Where fixes scatter by more, their steps show it.
+_LEAP = 1e4  # The odds of a fix that no vehicle could have reached.
+_AS_USUAL = 10.0
 _FEWEST = 4
 
 
@@ -32,10 +35,10 @@ def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
     noise = max(priors.MOST_NOISE, float(np.median(projected.stds[:, :2])))
     odds = np.full(len(points), _ON_THE_WAY)
     for _ in range(_ROUNDS):
-        left = (odds != _JUMP) & (odds != _DEPARTURE)
+        left = (odds < _JUMP) & (odds != _DEPARTURE)
         if len(np.unique(seconds[left])) >= _FEWEST:
             odds[left] = _judge(seconds[left], points[left], noise)
-    odds[odds < _JUMP] *= max((np.mean(odds == _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
+    odds[odds < _JUMP] *= max((np.mean(odds >= _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
     every = np.ones(len(projected.seconds))
     every[read] = odds[np.cumsum(new) - 1]
     return every
@@ -52,14 +55,17 @@ def _judge(
     (off_track, speed), (off_course, swerving) = (
         _against_the_median(each, steps.clip(usual)) for each in (points, points - steady)
     )
-    jumps = off_track > _JUMPS_BY * (speed * nearest + 3 * noise)
+    jumps = off_track > _JUMPS_BY * (speed * nearest + _SCATTER)
     leaps = off_course > priors.room(nearest.clip(usual), np.median(np.hypot(*velocity.T)), noise)
-    swerve = off_course / (swerving * nearest + 3 * noise)
+    # At its usual speed a vehicle swerves much as usual, whatever a cluster of jumps suggests.
+    most = np.where(speed < 2 * np.median(speed), _AS_USUAL * np.median(swerving), np.inf)
+    swerving = np.minimum(swerving, most)
+    swerve = off_course / (swerving * nearest + _SCATTER)
     inner = np.pad(np.ones(len(points) - 2, bool), 1)
     departs = ~inner & jumps & (off_track < priors.reach(nearest, *_CAR))
-    jumps |= leaps | (inner & (swerve > _SWERVES_FAR))
-    kinds = [departs, jumps, swerve > _SWERVES_BY]
-    return np.select(kinds, [_DEPARTURE, _JUMP, _SWERVE], _ON_THE_WAY)
+    jumps |= inner & (swerve > _SWERVES_FAR)
+    kinds = [departs, leaps, jumps, swerve > _SWERVES_BY]
+    return np.select(kinds, [_DEPARTURE, _LEAP, _JUMP, _SWERVE], _ON_THE_WAY)
 
 
 def _against_the_median(
