@@ -38,6 +38,10 @@ def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
         left = (odds < _JUMP) & (odds != _DEPARTURE)
         if len(np.unique(seconds[left])) >= _FEWEST:
             odds[left] = _judge(seconds[left], points[left], noise)
+    if (left := odds < _JUMP).any():  # A good fix among jumps is far from their median too.
+        between = np.column_stack([np.interp(seconds, seconds[left], x) for x in points[left].T])
+        near = np.hypot(*(points - between).T) < priors.room(0, 0, noise)
+        odds[near] = np.minimum(odds[near], _JUMP)
     odds[odds < _JUMP] *= max((np.mean(odds >= _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
     every = np.ones(len(projected.seconds))
     every[read] = odds[np.cumsum(new) - 1]
