@@ -80,7 +80,11 @@ def test_a_rival_reaches_the_covariance_the_errors_the_samples_and_the_warnings(
         changed = found._replace(rivals=rivals, rival_weights=jnp.array([weight, 0.0]), apart=apart)
         return compact(model, True, calibration=changed)
 
-    first, second, both = (asor.smooth(with_rival(weight), y) for weight in (0.0, 1.0, 0.3))
+    # In the mixture the rival counts 7 / 3 times less, and its tolerance is as much wider.
+    first, second, both = (
+        asor.smooth(with_rival(weight), y, tol=tol)
+        for weight, tol in ((0.0, 0.03), (1.0, 0.07), (0.3, 0.03))
+    )
     gap = second.mean - first.mean
     assert np.abs(gap / second.std).max() > 1
     assert_allclose(both.mean, first.mean + 0.3 * gap, atol=1e-9)
