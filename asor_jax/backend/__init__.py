@@ -5,7 +5,7 @@ JAX lacks something that it needs, and when the environment has ASOR_JAX_SHORTCU
 """
 
 from asor_jax.backend.arctan import arctan2
-from asor_jax.backend.forms import by_states, factorize, with_derivative_of
+from asor_jax.backend.forms import by_states, factorize, one_at_a_time, with_derivative_of
 from asor_jax.backend.jitting import jit
 from asor_jax.backend.kernel import fused, fused_vmap
 from asor_jax.backend.lanes import runs_last
@@ -25,6 +25,7 @@ __all__ = [
     "fused_vmap",
     "jit",
     "matmul",
+    "one_at_a_time",
     "own_promotion",
     "quadratic_forms",
     "rows_apart",

@@ -65,6 +65,16 @@ def with_derivative_of(
     return function
 
 
+def one_at_a_time(library: Callable[..., Result]) -> Callable[..., Result]:
+    """A call to LAPACK that `vmap` makes a loop of, on a CPU.
+
+    jaxlib shares a batched one among XLA's threads, and blocks one of them until it is done. When
+    as many programs do so at once as there are threads, none is left to do the work.
+    """
+    in_turn = sequential_vmap(lambda *matrices: library(*matrices))  # It would trace the defaults.
+    return with_derivative_of(library, lambda *matrices: by_device(in_turn, library, *matrices))
+
+
 def factorize(
     loop: Callable[..., Result],
     library: Callable[..., tuple[Result, Array]],
@@ -81,7 +91,7 @@ def factorize(
     if side < LAPACK_SIDE or not shortcuts_on():
         return rolled(*matrices)
 
-    # A matrix at a time keeps the branch a branch, and jaxlib's batched LAPACK calls can deadlock.
+    # A matrix at a time keeps the branch a branch, and cannot deadlock: see `one_at_a_time`.
     @sequential_vmap
     def attempt(*matrices: Array) -> Result:
         result, sound = library(*matrices)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from asor_jax.backend import jit
+from asor_jax.backend import jit, one_at_a_time
 from asor_jax.checks import check_range, check_shape, is_traced, real_array
 from asor_jax.kalman.sigma_points import Unscented
 from asor_jax.kalman.system import Marginals, Rows, System
@@ -201,5 +201,5 @@ def _correlation_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[S
 
 
 def _canonical(coupling: Square) -> tuple[Square, Float[Array, " state"], Square]:
-    left, values, right = jnp.linalg.svd(coupling)
+    left, values, right = one_at_a_time(jnp.linalg.svd)(coupling)
     return left, values / (0.5 + jnp.hypot(0.5, values)), right

@@ -1,5 +1,6 @@
 """`interpolate` against one dense solve that has the wanted times as empty rows."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -64,6 +65,14 @@ def test_float32_stays_and_copes_with_clock_times():
         found = asor.interpolate(moving(), cast(posterior, "f4"), 1.7e9 + TIMES, 1.7e9 + AT)
     assert found[0].dtype == found[1].dtype == np.float32
     assert_close(found, *expected, 0.02)
+
+
+def test_lapack_gets_one_matrix_at_a_time():
+    """Batched calls from two threads can wait for each other for good."""
+    posterior = jax.tree.map(jnp.asarray, solved()[0])
+    program = jax.jit(lambda at: asor.interpolate(moving(), posterior, TIMES, at)).trace(AT)
+    text = program.lower(lowering_platforms=("cpu",)).as_text()
+    assert re.findall(r"@lapack_.* : \(tensor<(.*?)xf64>", text) == ["4x4"]
 
 
 def test_a_lasting_error_leaves_the_mean_exact_and_the_deviations_a_little_small():
