@@ -19,7 +19,8 @@ from asor_jax.kalman.forward import forward
 from asor_jax.kalman.system import Comparison, Marginals, Rows, System
 from asor_jax.linalg.dense import over, triangularize
 from asor_jax.linalg.states import WIDE
-from asor_jax.outliers.method import Method, sensor_weights
+from asor_jax.outliers.adaptive import Adaptive
+from asor_jax.outliers.method import Method
 from asor_jax.smoothing.estimate import errors_as_noise
 from asor_jax.smoothing.fixed_point import repeat
 from asor_jax.smoothing.trees import choose, without_gradient
@@ -108,12 +109,16 @@ def _part(system: System, cuts: _Cuts, trial: Int[Array, ""]) -> tuple[Marginals
 def _predictive_score(
     system: System, method: Method
 ) -> tuple[Float[Array, ""], Float[Array, " state"]]:
-    """ln p(readings), if each has the variance R / weight; and where the filter ends."""
+    """ln p(readings), if each has the variance R / weight; and where the filter ends.
+
+    The weights are the default method's. Under bolder ones an outlier can seize the track after a
+    gap, and the score would tell of that accident, not of the beginning.
+    """
 
     def weights(innovations: Comparison, row: Rows) -> Float[Array, " sensor"]:
         if not method.reweighs:
             return row.seen.astype(innovations.residual.dtype)
-        return row.seen * sensor_weights(as_residuals(innovations, row.seen), 3.0)
+        return row.seen * Adaptive().first_weights(as_residuals(innovations, row.seen))[0]
 
     def weigh(innovations: Comparison, row: Rows, _: None) -> tuple[Array, Array]:
         weight = weights(innovations, row)
