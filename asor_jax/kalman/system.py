@@ -111,6 +111,8 @@ class System(eqx.Module):
     patterns: int = eqx.field(static=True)
     noise_gain: Callable[[Float[Array, " state"], Any], Float[Array, "state noise"]] | None = None
     beginning: Marginals | None = None  # of a filter, if not the prior: see `wide_angles.py`
+    # How many of Q's first noises the search may raise to explain a surprise. None is all.
+    jolted: int | None = eqx.field(default=None, static=True)
 
     @property
     def filter_prior(self) -> Marginals:
@@ -152,6 +154,13 @@ class System(eqx.Module):
         """With each row's next Q multiplied by exp(log_q_scale)."""
         factors = jnp.exp(log_q_scale / 2)[..., None, None] * self.rows.next_noise_factor
         return replace(self, rows=self.rows._replace(next_noise_factor=factors))
+
+    def jolt(self, level: Float[Array, "*time"]) -> Float[Array, "*time 1 #noise"]:
+        """What a level of the search does to the columns of a factor of Q."""
+        factor = jnp.exp(level / 2)[..., None, None]
+        if self.jolted is None:
+            return factor
+        return jnp.where(jnp.arange(self.rows.next_noise_factor.shape[-1]) < self.jolted, factor, 1)
 
     def shape_noise(self, shape: Float[Array, "axis axis"], axes: Array | int) -> "System":
         """With each factor L of Q replaced by L (A ⊗ I), for A the first `axes` rows and columns of

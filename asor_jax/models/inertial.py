@@ -154,6 +154,9 @@ class Strapdown(eqx.Module):
 
     # The density that each of Q's noises has: see `noise_gain`.
     blocks: ClassVar[tuple[int, ...]] = (0,) * 6 + (1,) * 6 + (2,) * 3 + (3,) * 3
+    # A surprise is put down to the accelerometer. A thousand times the other noises would wipe out
+    # the attitude and the biases, which no later sweep could find again.
+    jolted: ClassVar[int] = 6
     likely_mistakes: ClassVar[str] = (
         " First check that the world's z points up, or else give Inertial a negative gravity."
     )

@@ -166,7 +166,7 @@ def _search(
         method,
         state.search,
         lax.stop_gradient(own_states(last, len(place.own.mean))),
-        shortfall(error, spread, system.rows.fresh[0], bool(system.space.rotations)),
+        shortfall(error, spread, system.rows.fresh[0]),
         state.rows > 0,
     )
 

@@ -25,8 +25,6 @@ from asor_jax.smoothing.weighing import as_residuals
 
 # Just over the half that a mirror image among four anchors explains.
 _LEAST_AGREEMENT = 0.55
-# A body with an attitude moves in space, where a mirror image explains three ranges.
-_MIRRORED = 3.25
 # A row counts for this many readings at most, and the filter looks lost once as many fall short.
 PATIENCE = 4
 # So many repeats are as unlikely to be stale by chance as one reading is to be far off.
@@ -85,9 +83,10 @@ def follow(
 
     def note(innovations: Comparison, row: Rows) -> Float[Array, ""]:
         residual, spread = lax.stop_gradient((innovations.residual, innovations.spread))
-        return shortfall(residual, spread, row.seen, bool(system.space.rotations))
+        return shortfall(residual, spread, row.seen)
 
-    scaled = system.scale_noise(history.level).with_runs_last()
+    factors = system.jolt(history.level) * system.rows.next_noise_factor
+    scaled = replace(system, rows=system.rows._replace(next_noise_factor=factors)).with_runs_last()
     filtered = forward(scaled, weigh, history.verdict, method.narrows, note)
     lost = _looks_lost(filtered.noted)
     return system.runs_last(
@@ -113,15 +112,11 @@ def shortfall(
     innovation: Float[Array, " sensor"],
     spread: Float[Array, " sensor"],
     seen: Bool[Array, " sensor"],
-    in_space: bool,
 ) -> Float[Array, ""]:
     """By how many readings too few of a row's agree with their prediction."""
     agrees = innovation**2 < 2.5**2 * (1 + spread)
     count, agreeing = matmul(jnp.stack([jnp.ones_like(spread), agrees]), seen.astype(spread.dtype))
-    least: Array | float = _LEAST_AGREEMENT
-    if in_space:
-        least = jnp.maximum(least, (count > _MIRRORED) * _MIRRORED / jnp.maximum(count, 1))
-    return (least - agreeing / jnp.maximum(count, 1)) * jnp.minimum(count, PATIENCE)
+    return (_LEAST_AGREEMENT - agreeing / jnp.maximum(count, 1)) * jnp.minimum(count, PATIENCE)
 
 
 def _looks_lost(shortfalls: Float[Array, " time"]) -> Bool[Array, ""]:

@@ -222,18 +222,20 @@ def prune(
     same = jnp.asarray(level[:, None] == level, dtype)
     moves = jnp.log(chain.kept * same + (1 - chain.kept) * chain.chance[level, None])
     total = moves + branches.log_weight.T[verdict]
-    # A row without readings decides nothing, so each hypothesis keeps its last verdict.
-    unchanged = jnp.where(verdict[:, None] == verdict, 0, _IMPOSSIBLE).astype(dtype)
     usual = system.step_noise(branches.filtered.mean[-1, 0], row)
-    added = (chain.levels[level, None] + jnp.log((usual**2).sum(1))) / 2
-    likeliest = first_best(total + jnp.where(branches.heard, _promise(branches, added), unchanged))
+    added = jnp.log(((system.jolt(chain.levels) * usual) ** 2).sum(2))[level] / 2
+    likeliest = first_best(total + _promise(branches, added))
     plain = jnp.stack([_plain_parent(system, branches), jnp.int32(len(level) - 1)])
     parents = jnp.concatenate([likeliest[:-2], plain])
-    best = total[np.arange(len(level)), parents]
+    # A row without readings decides nothing. Each survivor goes on as it is, and so a gap has one
+    # level throughout: else a survivor that had widened in it would lose to one that had just begun.
+    own = np.arange(len(level), dtype=np.int32)
+    best = jnp.where(branches.heard, total[own, parents], branches.log_weight[own, verdict])
+    parents = jnp.where(branches.heard, parents, own)
 
     def predict(state: Marginals, log_q_scale: Array) -> Marginals:
         moved = system.move(state, row)
-        noise = jnp.exp(log_q_scale / 2) * system.step_noise(state.mean, row)
+        noise = system.jolt(log_q_scale) * system.step_noise(state.mean, row)
         spread = jnp.concatenate([moved.slope.T, moved.bend.T, noise], axis=1)
         factor, _ = triangularize(spread, len(spread))
         return Marginals(system.space.wrap_angles(moved.value), factor)

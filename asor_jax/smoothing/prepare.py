@@ -230,6 +230,7 @@ def build_system(
         manoeuvres=lay_out_manoeuvres(model, next_steps),
         patterns=m if m <= EXACT_SENSORS else PATTERNS,
         noise_gain=gain,
+        jolted=getattr(model.dynamics, "jolted", None),
     )
     return with_learned_shape(system, model)
 

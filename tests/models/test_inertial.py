@@ -204,3 +204,26 @@ def test_flights_from_any_heading_are_followed_through_gaps_and_between_rows():
     assert_allclose(
         np.diagonal(cov, 0, 1, 2), (found.std[1:] ** 2 + found.std[:-1] ** 2) / 2, rtol=0.1
     )
+
+
+def mean_error(run):
+    model, steps = simulated.flight_model(run)
+    found = asor.smooth(model, run.ranges, inputs=steps)
+    return np.linalg.norm(found.mean[:, :3] - run.states[:, :3], axis=1).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.computes
+def test_an_outlier_after_a_gap_does_not_pick_the_heading():
+    assert mean_error(simulated.flight(106, np.pi / 4)) < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.computes
+@pytest.mark.filterwarnings("ignore::asor_jax.DoubtfulResult")
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_an_accelerometer_fifteen_times_as_noisy_as_stated_does_not_lose_the_flight(seed):
+    run = simulated.flight(seed, 0.7 * seed)
+    clock, accel, gyro = run.imu
+    shaken = np.random.default_rng(seed).normal(accel, 1.5)
+    assert mean_error(run._replace(imu=(clock, shaken, gyro))) < 0.5
