@@ -228,7 +228,7 @@ def prune(
     plain = jnp.stack([_plain_parent(system, branches), jnp.int32(len(level) - 1)])
     parents = jnp.concatenate([likeliest[:-2], plain])
     # A row without readings decides nothing. Each survivor goes on as it is, and so a gap has one
-    # level throughout: else a survivor that had widened in it would lose to one that had just begun.
+    # level throughout. Else one that had widened in it would lose to one that had just begun.
     own = np.arange(len(level), dtype=np.int32)
     best = jnp.where(branches.heard, total[own, parents], branches.log_weight[own, verdict])
     parents = jnp.where(branches.heard, parents, own)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import asor_jax as asor
 from asor_jax.model import compact
 from tests.problems import assert_same
-from tests.stored import make_calibrated, make_layout_3, make_own
+from tests.stored import make_calibrated, make_layout_3, make_layout_5, make_own
 from tests.stored.make import build
 
 FOLDER = Path(__file__).parent / "01a4db5"
@@ -206,5 +206,21 @@ def test_a_users_own_calibrated_model_loads_the_documented_way_and_gives_its_pat
     assert str(model) == stored["described"]
     assert (model.calibration.gain[0] > 0) == has_gain
     new = asor.smooth(model, y, inputs=inputs, tol=1e-6, max_iters=1000)
+    assert np.abs((new.mean - stored["mean"]) / stored["std"]).max() < 0.01
+    assert_allclose(new.std, stored["std"], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_an_imus_calibrated_model_loads_both_ways_and_gives_its_path():
+    folder = Path(__file__).parent / "layout-5"
+    stored = np.load(folder / "imu.npz")
+    (guess, steps), fixes = make_layout_5.guess(stored["accel"]), stored["fixes"]
+    with (folder / "imu.eqx").open("rb") as file:
+        like = eqx.filter_eval_shape(make_layout_5.learn, guess, fixes, steps)
+        model = eqx.tree_deserialise_leaves(file, like)
+        assert not file.read()
+    assert_same(pickle.loads((folder / "imu.pickle").read_bytes()), model)
+    assert str(model) == stored["described"] and model.calibration.block_scales.all()
+    new = asor.smooth(model, fixes, inputs=steps, tol=1e-6)
     assert np.abs((new.mean - stored["mean"]) / stored["std"]).max() < 0.01
     assert_allclose(new.std, stored["std"], rtol=0.01)
