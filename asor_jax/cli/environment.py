@@ -40,6 +40,9 @@ def compiling(no_cache: bool) -> Iterator[None]:
         atexit.register(gc.freeze)  # Spares the exit a last collection.
         # JAX reads this on import. Only a debugger reads the source lines in a program.
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+        # On some processors XLA logs a false error for each program that it loads from a cache.
+        # Its real errors are raised.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     ours = not (no_cache or "JAX_COMPILATION_CACHE_DIR" in os.environ)
     with _rare_collections(), caching_in(user_cache_path("asor-jax")) if ours else nullcontext():
         yield
