@@ -6,8 +6,8 @@ for an H100 that need not be there.
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import ExitStack
 from functools import partial
 from multiprocessing import get_context
@@ -48,6 +48,13 @@ class Job(NamedTuple):
     pallas: str = ""  # for ASOR_JAX_PALLAS
 
 
+class Measured(NamedTuple):
+    first: float  # the seconds of the first call
+    each: float  # those of a later one, for each run
+    mean: Any = None
+    std: Any = None
+
+
 def _draw(scenario: PaperScenario, runs: int) -> Simulation:
     return jax.block_until_ready(jax.vmap(scenario)(jax.random.split(jax.random.key(0), runs)))
 
@@ -83,26 +90,29 @@ def _gradient(scenario: PaperScenario, runs: int) -> Callable[[], Any]:
     return partial(slope, drawn.measurements, drawn.states)
 
 
-def jobs(sizes: Sizes) -> dict[str, Job]:
+def jobs(sizes: Sizes) -> list[dict[str, Job]]:
+    """In waves, each of which fits the card's memory. The first calls of the first are timed."""
     peer, few, wide, some = (f"dynamax{kind}" for kind in ("", ", few", ", wide", ", some"))
-    return {
-        peer: Job(_dynamax, sizes.batch),
-        _BATCH: Job(_batch, sizes.batch, 50, peer, "4"),
-        _TWIN: Job(_batch, sizes.batch, 50, peer, pallas="0" if _KERNEL else "1"),
-        "`monte_carlo`": Job(_study, sizes.study, 50, peer, "4"),
-        "`monte_carlo`, `ASOR()`": Job(_papers_study, sizes.study, 50, peer, "3"),
-        "`jit(vmap(smooth))`": Job(_mapped, sizes.batch, 50, peer, "1"),
-        few: Job(_dynamax, sizes.few),
-        "few runs": Job(_batch, sizes.few, 50, few, "1"),
-        wide: Job(_dynamax, sizes.wide, 200),
-        "200 sensors": Job(_batch, sizes.wide, 200, wide, "10"),
-        some: Job(_dynamax, sizes.gradient),
-        "the path loss's gradient": Job(_gradient, sizes.gradient, 50, some, "1/20"),
-    }
+    return [
+        {peer: Job(_dynamax, sizes.batch), _BATCH: Job(_batch, sizes.batch, 50, peer, "4")},
+        {
+            _TWIN: Job(_batch, sizes.batch, 50, peer, pallas="0"),
+            few: Job(_dynamax, sizes.few),
+            "few runs": Job(_batch, sizes.few, 50, few, "1"),
+            wide: Job(_dynamax, sizes.wide, 200),
+            "200 sensors": Job(_batch, sizes.wide, 200, wide, "10"),
+            some: Job(_dynamax, sizes.gradient),
+            "the path loss's gradient": Job(_gradient, sizes.gradient, 50, some, "1/20"),
+        },
+        {
+            "`monte_carlo`": Job(_study, sizes.study, 50, peer, "4"),
+            "`monte_carlo`, `ASOR()`": Job(_papers_study, sizes.study, 50, peer, "3"),
+            "`jit(vmap(smooth))`": Job(_mapped, sizes.batch, 50, peer, "1"),
+        },
+    ]
 
 
-_KERNEL = os.environ.get("ASOR_JAX_PALLAS") == "1"
-_BATCH, _TWIN = "`smooth_batch`", f"`smooth_batch`, the Pallas kernel {'off' if _KERNEL else 'on'}"
+_BATCH, _TWIN = "`smooth_batch`", "`smooth_batch`, without the Pallas kernel"
 _READY: list[Callable[[], Any]] = []  # in a job's process: its call
 
 
@@ -124,30 +134,32 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(posterior.mean), np.asarray(posterior.std)
 
 
+def _run_wave(wave: dict[str, Job], rows: int) -> Iterator[tuple[str, Measured]]:
+    with ExitStack() as stack:
+        hosts = [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for _ in wave]
+        begun = [*map(lambda host, job: host.submit(_first_call, job, rows), hosts, wave.values())]
+        wait(begun)
+        for (name, job), host, first in zip(wave.items(), hosts, begun, strict=True):
+            seconds = first.result(), host.submit(_later_calls).result() / job.runs
+            moments = host.submit(_moments).result() if name in (_BATCH, _TWIN) else ()
+            yield name, Measured(*seconds, *moments)
+
+
 def measured(sizes: Sizes = Sizes()) -> Iterator[Row]:  # noqa: B008
     """Timed one at a time, beside one plain pass of dynamax"""
-    work = jobs(sizes)
-    with ExitStack() as stack:
-        hosts = {
-            name: stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for name in work
-        }
-
-        def start(names: Iterable[str]) -> list[float]:
-            begun = [hosts[name].submit(_first_call, work[name], sizes.rows) for name in names]
-            return [each.result() for each in begun]
-
-        theirs, ours = start([*work][:2])  # with the machine to themselves
-        start([*work][2:])
-        yield "work", "runs", "µs a run", "dynamax's", "speed-up", "target"
-        each = {name: hosts[name].submit(_later_calls).result() / work[name].runs for name in work}
-        (mean, std), (twin, _) = (hosts[x].submit(_moments).result() for x in (_BATCH, _TWIN))
-    for name, job in work.items():
-        if job.peer:
-            times = (f"{each[which] * 1e6:.1f}" for which in (name, job.peer))
-            yield name, job.runs, *times, each[job.peer] / each[name], job.target
+    found: dict[str, Measured] = {}
+    yield "work", "runs", "µs a run", "dynamax's", "speed-up", "target"
+    for wave in jobs(sizes):
+        found.update(_run_wave(wave, sizes.rows))
+        for name, job in wave.items():
+            if job.peer:
+                ours, theirs = found[name].each, found[job.peer].each
+                times = f"{ours * 1e6:.1f}", f"{theirs * 1e6:.1f}"
+                yield name, job.runs, *times, theirs / ours, job.target
+    ours, theirs = found[_BATCH].first, found["dynamax"].first
     yield "the first call", sizes.batch, f"{ours:.0f} s", f"{theirs:.1f} s", theirs / ours, "1/5"
     # Rounding may tip a run's stopping rule, which moves it by about the tolerance of 0.01.
-    gaps = (np.abs(mean - twin) / std).max((1, 2))
+    gaps = (np.abs(found[_BATCH].mean - found[_TWIN].mean) / found[_TWIN].std).max((1, 2))
     for name, share in ("median", 0.5), ("largest", 1):
         label = f"the kernel's distance from plain XLA, in deviations: the {name}"
         yield label, sizes.batch, f"{np.quantile(gaps, share):.1e}", "", "", ""

@@ -8,7 +8,7 @@ from asor_jax.backend.arctan import arctan2
 from asor_jax.backend.forms import by_states, factorize, one_at_a_time, with_derivative_of
 from asor_jax.backend.jitting import jit
 from asor_jax.backend.kernel import fused, fused_vmap
-from asor_jax.backend.lanes import runs_last
+from asor_jax.backend.lanes import runs_last, unfused
 from asor_jax.backend.meshes import scan
 from asor_jax.backend.products import diagonal, matmul, quadratic_forms, sum_rows
 from asor_jax.backend.rows import each_row, rows_apart
@@ -33,5 +33,6 @@ __all__ = [
     "scan",
     "states_read",
     "sum_rows",
+    "unfused",
     "with_derivative_of",
 ]

@@ -34,6 +34,15 @@ def runs_last(tree: Tree, states: int = 0, *, tables: bool = False) -> Tree:
     return jax.tree.map(lambda leaf: _lay_out(leaf, int(tables)), tree)
 
 
+def unfused(arrays: Tree) -> Tree:
+    """The same arrays. On a GPU, no kernel holds both the work on them and that on the originals.
+
+    XLA joins whatever reads one array. A kernel with even one sum in it has few threads and few
+    registers for each, and took an H100 five times as long to evaluate h.
+    """
+    return lax.optimization_barrier(arrays) if accelerator_in_reach() else arrays
+
+
 def take_runs(table: Shaped[Array, "run ..."], runs: Int[Array, " lane"]) -> Array:
     """`table[runs]`, copied a whole run at a time.
 

@@ -60,15 +60,19 @@ class _Job(NamedTuple):
 
 def has_kernels(dtype: Any) -> bool:
     """Whether they are wanted, and this JAX and this card can compile them."""
-    wanted = os.environ.get(_VARIABLE) or "0"
-    if wanted not in ("0", "1"):
-        raise ValueError(f"{_VARIABLE} must be 0 (the default) or 1, got {wanted!r}.")
+    wanted = os.environ.get(_VARIABLE) or None
+    if wanted not in (None, "0", "1"):
+        raise ValueError(f"{_VARIABLE} must be 0 or 1, if it is set, got {wanted!r}.")
     if wanted == "0" or dtype != np.float32 or not accelerator_in_reach():
         return False
     if on_mesh() or jax.device_count() > 1:  # XLA cannot split a kernel over devices.
         return False
     generation = getattr(jax.devices()[0], "compute_capability", "").split(".")[0]
-    return (generation in _GENERATIONS or jax.default_backend() == "cpu") and _binder() is not None
+    if wanted is None:  # Only where it has run on a card, and agreed with plain XLA.
+        suits = generation == "9" and jax.__version_info__ >= (0, 11)
+    else:
+        suits = generation in _GENERATIONS or jax.default_backend() == "cpu"
+    return suits and _binder() is not None
 
 
 def as_kernel(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from asor_jax.backend import each_row, fused_vmap, rows_apart, runs_last, sum_rows
+from asor_jax.backend import each_row, fused_vmap, rows_apart, runs_last, sum_rows, unfused
 from asor_jax.checks import check_range
 from asor_jax.linalg.states import Space
 
@@ -118,7 +118,8 @@ def regress(
 ) -> Regression:
     """For a function from states to states."""
     n, (factor, shares) = len(mean), narrowed(factor, rule, space)
-    outputs = runs_last(fused_vmap(function)(spread_points(mean, factor, rule, space)), n)
+    points = spread_points(mean, factor, rule, space)
+    outputs = unfused(runs_last(fused_vmap(function)(points), n))
     return runs_last(
         rows_apart(lambda table: regress_outputs(table, n, rule, space).extended(shares), outputs),
         n,

@@ -15,7 +15,7 @@ from asor_jax.kalman.steps import LinearRows
 from asor_jax.kalman.system import Comparison, Fitted, Marginals, System
 
 # A sweep in one kernel has few launches to repay, so stragglers hold up fewer lanes.
-_NARROWER = 4
+_NARROWER = 2
 
 
 def sweep(

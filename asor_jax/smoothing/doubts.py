@@ -174,6 +174,8 @@ def _findings(
     follow += getattr(model and model.dynamics, "likely_mistakes", "")
     missed = signs.missed.any(-1)
     rows = name_rows(signs.missed.reshape(missed.size, -1)[missed.argmax()]) if missed.any() else ""
+    unsettled = signs.flags[..., 3] & should_converge
+    rounding = _rounding(posterior) if unsettled.any() else ""  # It copies the path to the host.
     texts = [
         "the result is not finite. Check that f and h are finite within a few standard deviations "
         "of the prior, and narrow initial_cov if they are not.",
@@ -185,7 +187,7 @@ def _findings(
         "model, or work in float64 with jax.config.update('jax_enable_x64', True).",
         f"the smoother did not converge in {np.max(np.asarray(posterior.iterations))} sweeps. "
         f"{'Raise' if resumed else 'Go on with start=posterior or raise'} max_iters. If it still "
-        f"does not, the model may not fit the readings. {refit}{_rounding(posterior)}",
+        f"does not, the model may not fit the readings. {refit}{rounding}",
         "calibrate found explanations that fit its recording about equally well, but put the path "
         "far apart. The result is their average, and its covariance spans them. A sensor in "
         "another place, a narrower initial_cov, or priors that know your sensors would settle it.",
@@ -199,7 +201,7 @@ def _findings(
         f"moved, the path is wrong there, and too sure of itself. {follow}"
     )
     flags = [*np.moveaxis(signs.flags, -1, 0), missed]
-    flags[3] = flags[3] & should_converge
+    flags[3] = unsettled
     findings = []
     for runs, text in zip(flags, texts, strict=True):
         if runs.any():

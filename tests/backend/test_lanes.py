@@ -3,6 +3,7 @@
 import re
 from contextlib import contextmanager
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import jax
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import asor_jax as asor
 from asor_jax.backend import runs_last
+from asor_jax.backend.pallas import has_kernels
 from asor_jax.kalman.steps import LinearRows
 from asor_jax.kalman.sweep import smooth_rows
 from asor_jax.kalman.system import Marginals
@@ -152,6 +154,26 @@ def test_the_plain_twin_runs_if_pallas_refuses_the_kernel():
         found = jax.jit(partial(smooth_all, prior, 2))(rows)
     asked.assert_called()
     assert_dense(found, prior, rows, 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("setting", "card", "version", "used"),
+    [
+        ("", "9.0", (0, 11, 2), True),
+        ("", "9.0", (0, 10, 2), False),
+        ("", "10.0", (0, 11, 2), False),
+        ("0", "9.0", (0, 11, 2), False),
+        ("1", "10.0", (0, 10, 2), True),
+    ],
+)
+def test_the_kernel_is_the_default_only_where_it_has_run(setting, card, version, used):
+    pytest.importorskip("jax.experimental.pallas.mosaic_gpu")
+    with (
+        patch.dict("os.environ", ASOR_JAX_SHORTCUTS="gpu", ASOR_JAX_PALLAS=setting),
+        patch("jax.devices", return_value=[SimpleNamespace(compute_capability=card)]),
+        patch("jax.__version_info__", version),
+    ):
+        assert has_kernels(np.float32) == used
 
 
 def test_a_wrong_setting_of_the_kernel_is_named():
