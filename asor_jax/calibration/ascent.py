@@ -43,7 +43,6 @@ class Term(NamedTuple):
 class Ascent(NamedTuple):
     step: Float[Array, " size"]
     variance: Float[Array, " size"]  # of each size, by Laplace's approximation
-    slope: Float[Array, " size"]
 
 
 def ascend(objective: Objective, sizes: Sizes, found: Tally) -> Ascent:
@@ -78,11 +77,11 @@ def ascend(objective: Objective, sizes: Sizes, found: Tally) -> Ascent:
         total = curvature + limits.T @ (stiffness[:, None] * limits)
         root = invert_lower(cholesky(total, definite=True))
         step = root.T @ (root @ (slope - (stiffness * jnp.where(crossed, margins, 0)) @ limits))
-        new = Ascent(step, free * (root**2).sum(0), slope)
+        new = Ascent(step, free * (root**2).sum(0))
         return new, new
 
-    both = scan(solve, Ascent(0 * slope, 0 * slope, slope), length=2)[1]
-    return Ascent(both.step[1], both.variance[0], slope)
+    both = scan(solve, Ascent(0 * slope, 0 * slope), length=2)[1]
+    return Ascent(both.step[1], both.variance[0])
 
 
 def _evidence_terms(objective: Objective, now: Sizes, found: Tally) -> list[Term]:

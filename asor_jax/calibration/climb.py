@@ -96,7 +96,7 @@ def _goes_on(problem: Problem, climb: Climb, state: tuple[Round, Array]) -> Bool
     paths = paths_of(problem, last), paths_of(problem, best.last)
     # A maximum need not be found twice.
     apart = distance(*paths, Space.of(climb.objective.baseline.model))
-    found_before = climb.candidate.fresh & (apart < SAME)
+    found_before = climb.candidate.from_pilot & (apart < SAME)
     reach = jnp.where(found_before, 0, _GIVE_UP + _ROUNDS_AHEAD * jnp.abs(last.rise))
     hopeful = climb.is_first | (best.value - climb.value(last) < reach)
     moving = ~(has_settled(problem, last) | jnp.isnan(last.change))

@@ -99,9 +99,10 @@ def calibrate(
         print(asor.rmse(asor.smooth(learned, readings + 0.5), run.states))
         ```
     """
-    learn = learn if learn is None or isinstance(learn, str) else tuple(learn)
+    if not isinstance(learn, str | None):
+        learn = tuple(learn)  # It is read twice, and may be a generator.
     if not isinstance(model, Model):
-        check_model(model)
+        check_model(model)  # For its message. `split_runs` checks a real one, run by run.
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be None or an asor_jax.Priors, got {priors!r}.")
     check_count("max_iters", max_iters, 2)
@@ -167,13 +168,14 @@ def _appends(model: Model, learn: Iterable[str] | str | None) -> bool:
     return learn is None or "manoeuvres" not in ([learn] if isinstance(learn, str) else learn)
 
 
-def _level(problem: Problem, *_: Any) -> int:
+def _compiler_level(problem: Problem, *_: Any) -> int:
+    """How hard XLA should optimise, by the size of the job."""
     runs, whole = len(jax.tree.leaves(problem.each)[0]), eqx.combine(problem.shared, problem.each)
     rows, sensors = whole["measurements"].shape[-2:]
     return level_for(runs * rows, whole["model"].initial_mean.shape[-1], sensors)
 
 
-@partial(jit, level=_level)
+@partial(jit, level=_compiler_level)
 def _calibrate(
     problem: Problem, priors: Priors, plan: _Plan, bar: Int[ArrayLike, ""] | None
 ) -> tuple[Model, _Doubts]:

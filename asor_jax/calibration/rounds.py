@@ -40,7 +40,10 @@ _MOST_INFORMATION = 100.0
 
 
 class Problem(NamedTuple):
-    """The recordings: what all runs share, and what has an axis of runs."""
+    """The recordings: what all runs share, and what has an axis of runs.
+
+    Both have the keys model, measurements, method and inputs, with None for the other's arrays.
+    """
 
     shared: dict[str, Any]
     each: dict[str, Any]
@@ -79,6 +82,7 @@ class Problem(NamedTuple):
         assert system.lasting is not None
         start = jnp.zeros_like(sizes.offset) if start is None else start
         lasting = system.lasting._replace(trust=trust, start=start)
+        # An earlier calibration's shape of Q still holds, but `sized` has left it out.
         system = with_learned_shape(replace(system, lasting=lasting), run["model"])
         if axes := baseline.axes:
             shape = shape_factor(sizes.dynamics_shape, axes)
@@ -163,7 +167,7 @@ def _mean_level(system: System, levels: Float[Array, " time"] | None) -> _MeanLe
 def _resize(objective: Objective, last: Round, runs: Run, found: Tally, level: _MeanLevel) -> Round:
     """Step toward better sizes: farther along those that creep, less along those that swing."""
     now, unravel = ravel_pytree(last.sizes)
-    wanted, variance, _ = ascend(objective, last.sizes, found)
+    wanted, variance = ascend(objective, last.sizes, found)
     wanted = ravel_pytree(objective.within_limits(unravel(now + wanted)))[0] - now
     variance = lax.stop_gradient(variance)
     precision = lax.rsqrt(objective.trust * variance + 1 / _MOST_INFORMATION)

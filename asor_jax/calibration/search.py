@@ -1,6 +1,6 @@
 """Climb the objective F of `objective.py` for each candidate explanation in turn.
 
-A *fresh* candidate begins with a *pilot*, the rough path and sizes of `first_sizes.py`. The others
+Some candidates begin with a *pilot*, the rough path and sizes of `first_sizes.py`. The others
 go on from the best explanation so far. One loop serves them all, so a round is compiled once.
 """
 
@@ -24,8 +24,8 @@ from asor_jax.calibration.climb import (
     restart,
 )
 from asor_jax.calibration.distances import Paths
-from asor_jax.calibration.first_round import first_round
 from asor_jax.calibration.objective import Objective, Setting
+from asor_jax.calibration.pilots import start_from_pilots
 from asor_jax.calibration.priors import Priors
 from asor_jax.calibration.rounds import Problem, Round
 from asor_jax.calibration.sizes import Baseline, Parts, Sizes
@@ -76,13 +76,15 @@ def search(
 ) -> Found:
     every, zeros = candidates(baseline, priors), baseline.zeros()
     unmoved = zeros.offset, zeros.dynamics_shape
-    pilot, (blank, unset) = with_blank(partial(first_round, problem, baseline, priors), *unmoved)
+    pilot, (blank, unset) = with_blank(
+        partial(start_from_pilots, problem, baseline, priors), *unmoved
+    )
 
     def try_one(before: _SoFar, candidate: Candidate) -> tuple[_SoFar, Outcome]:
         best, known, is_first = before
-        offset = jnp.where(candidate.fresh, candidate.side * known.offset, best.assumed_offset)
+        offset = jnp.where(candidate.from_pilot, candidate.side * known.offset, best.assumed_offset)
         origin, setting = only_if(
-            candidate.fresh | (best.value == -jnp.inf),  # or all so far have failed
+            candidate.from_pilot | (best.value == -jnp.inf),  # or all so far have failed
             lambda _: pilot(offset, known.shape),
             (best.last, known.setting),
         )

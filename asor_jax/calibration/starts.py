@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
     # Whether it has all that is to be learned. Those that do are one model, and may find the same
     # maximum of it or different ones.
     whole: Bool[Array, "*start"]
-    fresh: Bool[Array, "*start"]  # whether it starts from a pilot, and not from the best so far
+    from_pilot: Bool[Array, "*start"]  # or else from the best so far
     side: Float[Array, "*start"]  # the sign of the offsets that this pilot assumes
     as_given: Bool[Array, "*start"]  # whether it is the user's model, with nothing learned
 
@@ -58,7 +58,7 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
     skew, yes, no = baseline.zeros().drift_skew, jnp.array(True), jnp.array(False)
     full = Candidate(every_part(zero.dtype), free, zero, skew, no, yes, yes, zero, no)
     as_distances = full._replace(
-        fresh=no, whole=no, log_odds=-jnp.log(priors.odds_unbiased + jnp.finfo(zero.dtype).eps)
+        from_pilot=no, whole=no, log_odds=-jnp.log(priors.odds_unbiased + jnp.finfo(zero.dtype).eps)
     )
     if OWN_H in learned:
         growth = baseline.was_given("growth") * free.growth
@@ -69,7 +69,9 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
         names = names & doubtful & set(Parts._fields)
         held = free._replace(**{name: 0 * getattr(free, name) for name in sorted(names)})
         parts = full.parts._replace(**dict.fromkeys(names, zero))
-        return full._replace(parts=parts, free=held, log_odds=jnp.log(odds), whole=no, fresh=no)
+        return full._replace(
+            parts=parts, free=held, log_odds=jnp.log(odds), whole=no, from_pilot=no
+        )
 
     shared = doubtful & {"offset", "gain"}
     found = [full]
@@ -78,7 +80,7 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
     if shared:
         # A climb that goes on from another gains by its further sweeps, whatever its model. So the
         # whole model gets them too, or a simpler and surer one would win by them alone.
-        found.append(full._replace(fresh=no))
+        found.append(full._replace(from_pilot=no))
     # This one borrows the score of the best so far, which must therefore be the whole model.
     if "drift_skew" in doubtful and baseline.errors.drift is not None:
         found.append(without(set(), priors.odds_one_sided)._replace(skew=priors.skew))

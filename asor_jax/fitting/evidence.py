@@ -20,7 +20,7 @@ from asor_jax.outliers.gaussian import Gaussian
 from asor_jax.outliers.method import Method, check_takes_odds
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.doubts import DoubtfulResult
-from asor_jax.smoothing.estimate import Estimate, advance, compare
+from asor_jax.smoothing.estimate import Estimate, compare, sweep_with
 from asor_jax.smoothing.options import Options, as_method, cast_method, strict
 from asor_jax.smoothing.prepare import as_recording, build_system
 from asor_jax.smoothing.results import Start, begin_at, check_start
@@ -137,7 +137,7 @@ def _integral(
 ) -> tuple[Float[Array, ""], Fitted]:
     """ln of the sites' average over the prior, from one more sweep, and what that sweep fits."""
     if estimate.lasting is not None:
-        _, joint = advance(system, estimate, comparison, estimate.verdict, options.sweep)
+        _, joint = sweep_with(system, estimate, comparison, estimate.verdict, options.sweep)
         assert joint is not None
         log_gain = joint.log_gain
         if system.manoeuvres is not None and estimate.log_q_scale is not None:

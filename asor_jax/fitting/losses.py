@@ -14,7 +14,7 @@ from asor_jax.kalman.sigma_points import Unscented
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.outliers.mixture import fitted_log_density
-from asor_jax.smoothing.estimate import advance, compare
+from asor_jax.smoothing.estimate import compare, sweep_with
 from asor_jax.smoothing.options import Options, as_method, cast_method, strict
 from asor_jax.smoothing.prepare import as_recording, build_system
 from asor_jax.smoothing.smoother import iterate, smooth
@@ -118,7 +118,7 @@ def _surprise(
         comparison = compare(system, estimate)
         if estimate.lasting is not None:
             # Only a sweep that sees a reading, if with no weight, knows its prediction's variance.
-            estimate, _ = advance(system, estimate, comparison, estimate.verdict, options.sweep)
+            estimate, _ = sweep_with(system, estimate, comparison, estimate.verdict, options.sweep)
             comparison = compare(system, estimate)
     scored, total = hidden & seen, 1 + comparison.spread
     density = fitted_log_density(comparison.residual**2 / total, scored, comparison.outlier_odds)

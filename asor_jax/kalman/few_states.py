@@ -66,7 +66,7 @@ def filter_in_lanes(
 
 
 def next_factor(moved: Entries, noise: Entries) -> tuple[Entries, Entries]:
-    """The first rows of `predict`'s triangularisation: [moved noise] = factor · basis."""
+    """The first rows of `predict_factor`'s triangularisation: [moved noise] = factor · basis."""
     return entries.orthogonalize(np.hstack([moved, tril(noise)]))
 
 

@@ -1,4 +1,8 @@
-"""The paper's forward pass: a serial sigma-point Kalman filter (S-SPKF)."""
+"""The paper's forward pass: a serial sigma-point Kalman filter (S-SPKF).
+
+With `linearize="filter"` every sweep runs it. By default only the first does, and the later ones
+run the linear filter of `linear.py`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from asor_jax.backend import by_states, fused, matmul, scan
 from asor_jax.kalman.few_states import Moved, filter_in_lanes, narrow_noise
-from asor_jax.kalman.steps import Link, accumulate, predict
+from asor_jax.kalman.steps import Link, accumulate, predict_factor
 from asor_jax.kalman.system import Comparison, Marginals, Rows, System
 from asor_jax.linalg.dense import condition, diagonal
 
@@ -23,7 +27,7 @@ class Filtered(NamedTuple):
     links: Link
     innovation: Float[Array, "time sensor"]  # in standard deviations of the noise
     noted: PyTree  # what `note` made of each row's innovations
-    # The row's log-likelihood, less what it would be if the prediction were exact.
+    # The row's log-likelihood, less what it would be if the prediction were exact. No Kalman gain.
     log_gain: Float[Array, " time"]
 
 
@@ -37,7 +41,7 @@ def forward(
     """Filter the recording, drawing new sigma points for every update and every prediction."""
     n, space, prior = len(system.prior.mean), system.space, system.filter_prior
 
-    def advance(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Moved, tuple]:
+    def update_and_move(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Moved, tuple]:
         row, given_here = scanned
         innovations = system.compare(predicted, row)
         site = weigh(innovations, row, given_here)
@@ -53,12 +57,12 @@ def forward(
         return moved, (innovations.residual, note(innovations, row), log_gain)
 
     def step(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Marginals, Filtered]:
-        (z, mean, moved, noise), more = advance(predicted, scanned)
-        factor, link = predict(z, moved, noise)
+        (z, mean, moved, noise), more = update_and_move(predicted, scanned)
+        factor, link = predict_factor(z, moved, noise)
         return Marginals(mean, factor), Filtered(predicted, link, *more)
 
     def narrowed(predicted: Marginals, scanned: tuple[Rows, PyTree]) -> tuple[Moved, tuple]:
-        moved, more = advance(predicted, scanned)
+        moved, more = update_and_move(predicted, scanned)
         return moved._replace(noise=narrow_noise(moved.noise)), more
 
     def in_lanes() -> Filtered:

@@ -24,7 +24,7 @@ from asor_jax.kalman.few_states import filter_linear
 from asor_jax.kalman.parallel import forward_parallel
 from asor_jax.kalman.sigma_points import rounded_factor
 from asor_jax.kalman.steps import LinearRows, Link, accumulate, filter_step, update
-from asor_jax.kalman.system import Comparison, Fitted, Marginals, Rows, System
+from asor_jax.kalman.system import Comparison, Fitted, Marginals, Rows, System, linear_share
 from asor_jax.linalg.dense import diagonal, invert_lower, square
 from asor_jax.linalg.states import Space
 
@@ -77,8 +77,7 @@ def linearize(
     def one_row(
         to_watched: Array, slope: Array, unexplained: Array, precision: Array, force: Array
     ) -> tuple[Array, Array]:
-        # What the regression leaves unexplained counts as more noise.
-        share = 1 / (1 + precision * unexplained)
+        share = linear_share(precision, unexplained)
         information, pull = accumulate(slope, share * precision, share * force)
         return matmul(matmul(to_watched.T, information), to_watched), matmul(to_watched.T, pull)
 

@@ -85,7 +85,7 @@ def _split(table: Float[Array, "*k sensor"], most: int) -> Float[Array, "block *
     return jnp.moveaxis(padded.reshape(*table.shape[:-1], blocks, size), -2, 0)
 
 
-def predict(
+def predict_factor(
     filtered: Marginals,
     moved: Float[Array, "state state"],
     noise: Float[Array, "state k"],
@@ -121,5 +121,5 @@ def filter_step(predicted: Marginals, row: LinearRows) -> tuple[Marginals, tuple
     """One row of the filter, in the form that `lax.scan` takes."""
     z = update(predicted, row)
     mean, factor = to_state(predicted, z)
-    next_factor, link = predict(z, matmul(row.transition, factor), row.noise)
+    next_factor, link = predict_factor(z, matmul(row.transition, factor), row.noise)
     return Marginals(matmul(row.transition, mean) + row.intercept, next_factor), (predicted, link)

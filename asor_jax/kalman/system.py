@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from asor_jax.backend import each_row, fused_vmap, matmul, rows_apart, runs_last
+from asor_jax.backend import each_row, fused_vmap, matmul, rows_apart, runs_last, unfused
 from asor_jax.backend.queue import lanes_for
 from asor_jax.backend.tracing import holds_custom_vjp
 from asor_jax.kalman.lasting import Errors, LastingPrior, PerReading, added, stretch
@@ -91,6 +91,11 @@ class Fitted(NamedTuple):
 
     residual: PerReading
     explained: PerReading  # the variance of the linear prediction
+
+
+def linear_share(precision: Array, unexplained: Array) -> Array:
+    """The share of a site that bears on the state. What h's regression leaves out is more noise."""
+    return 1 / (1 + precision * unexplained)
 
 
 class System(eqx.Module):
@@ -228,9 +233,12 @@ class System(eqx.Module):
     def _compare_outputs(
         self, outputs: Float[Array, "point sensor"], shares: Shares, row: Rows
     ) -> Comparison:
-        return rows_apart(
+        row = row._replace(seen=unfused(row.seen))
+        comparison = rows_apart(
             lambda outputs: self._against(self._regress(outputs, shares, row), row), outputs
         )
+        residual, spread = unfused((comparison.residual, comparison.spread))
+        return comparison._replace(residual=residual, spread=spread)
 
     def _regress(
         self, outputs: Float[Array, "point sensor"], shares: Shares, row: Rows

@@ -22,7 +22,7 @@ from asor_jax.kalman.draws import Scatter
 from asor_jax.kalman.lasting import Barrier, Errors, LastingPrior, PerReading
 from asor_jax.kalman.noise_fit import NoiseFit
 from asor_jax.kalman.steps import Link
-from asor_jax.kalman.system import Comparison, Fitted, Marginals, System
+from asor_jax.kalman.system import Comparison, Fitted, Marginals, System, linear_share
 from asor_jax.linalg.dense import cholesky, condition, diagonal, over, square
 from asor_jax.sensor_errors.augmented import Augmented, LastEstimate, augment
 from asor_jax.sensor_errors.log_determinant import log_det_gradient
@@ -88,7 +88,7 @@ def _sweep(
     lasting, n = system.lasting, len(system.prior.mean)
     assert lasting is not None
     # What the regression of h leaves unexplained counts as more noise.
-    share = 1 / (1 + site[0] * comparison.unexplained)
+    share = linear_share(site[0], comparison.unexplained)
     precision, force = share * site[0], share * (site[0] * comparison.residual + site[1])
 
     model = augment(system, last, comparison, precision, force, holds)

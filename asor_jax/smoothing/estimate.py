@@ -154,12 +154,12 @@ def weigh(system: System, method: Method, last: Estimate, comparison: Comparison
     return judge(method, residuals, last.verdict)
 
 
-def advance(
+def sweep_with(
     system: System, last: Estimate, comparison: Comparison, verdict: Verdict, options: SweepOptions
 ) -> tuple[Estimate, Joint | None]:
     """One sweep with the verdict's sites: a plain one, or with lasting errors a joint one."""
     if last.lasting is not None:
-        return _advance_jointly(system, last, comparison, verdict, options)
+        return _sweep_jointly(system, last, comparison, verdict, options)
     site = verdict.site.whitened(comparison.noise_std)
     path, fitted = sweep(system, last.path, comparison, *site, options.linearize, options.parallel)
     # None unless there are both.
@@ -167,7 +167,7 @@ def advance(
     return last._replace(path=path, verdict=verdict, cavity=cavity), None
 
 
-def _advance_jointly(
+def _sweep_jointly(
     system: System, last: Estimate, comparison: Comparison, verdict: Verdict, options: SweepOptions
 ) -> tuple[Estimate, Joint]:
     assert last.lasting is not None and system.lasting is not None

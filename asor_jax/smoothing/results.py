@@ -15,7 +15,7 @@ from asor_jax.linalg.dense import cholesky, safe_sqrt
 from asor_jax.model import Model
 from asor_jax.outliers.method import Method, sensor_weights
 from asor_jax.posterior import EstimatedErrors, Posterior
-from asor_jax.smoothing.estimate import Estimate, advance, compare, start_from
+from asor_jax.smoothing.estimate import Estimate, compare, start_from, sweep_with
 from asor_jax.smoothing.options import Options
 from asor_jax.smoothing.weighing import Site, Verdict, as_residuals
 from asor_jax.smoothing.wide_angles import choose_beginning
@@ -112,7 +112,7 @@ def resume(
     state = {name: taken(leaf, start.learned.get(name)) for name, leaf in blank.state.items()}
     site = Site(weight / comparison.noise_std**2, blank.site.push)
     verdict = Verdict(weight, seen * taken(blank.weight, start.outlier_prob), site, state)
-    return advance(system, last, comparison, verdict, options.sweep)[0]
+    return sweep_with(system, last, comparison, verdict, options.sweep)[0]
 
 
 def _from_path(
@@ -130,7 +130,7 @@ def _from_path(
     )
     site = Site(weight / comparison.noise_std**2, last.verdict.site.push)
     verdict = last.verdict._replace(weight=weight, site=site)
-    return advance(system, last, comparison, verdict, options.sweep)[0]
+    return sweep_with(system, last, comparison, verdict, options.sweep)[0]
 
 
 def _rough_weights(

@@ -17,7 +17,7 @@ from asor_jax.model import Model
 from asor_jax.outliers.method import Method
 from asor_jax.posterior import Posterior
 from asor_jax.smoothing.doubts import Signs, signs_of_doubt, warn_of_doubts
-from asor_jax.smoothing.estimate import Estimate, advance, compare, weigh
+from asor_jax.smoothing.estimate import Estimate, compare, sweep_with, weigh
 from asor_jax.smoothing.options import Options, as_method, cast_method
 from asor_jax.smoothing.prepare import as_recording, build_system
 from asor_jax.smoothing.results import Start, as_posterior, begin_at, check_start
@@ -116,7 +116,7 @@ def _scatter(system: System, estimate: Estimate, options: Options) -> Scatter:
     """From one more forward pass with the estimate's own sites."""
     comparison = compare(system, estimate)
     if estimate.lasting is not None:
-        _, joint = advance(system, estimate, comparison, estimate.verdict, options.sweep)
+        _, joint = sweep_with(system, estimate, comparison, estimate.verdict, options.sweep)
         assert joint is not None
         return joint.scatter
     precision, push = estimate.verdict.site.whitened(comparison.noise_std)

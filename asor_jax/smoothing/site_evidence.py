@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from asor_jax.kalman.system import Comparison, Fitted
+from asor_jax.kalman.system import Comparison, Fitted, linear_share
 from asor_jax.outliers.mixture import fitted_log_density
 from asor_jax.smoothing.weighing import Site, leave_out
 
@@ -26,7 +26,7 @@ def site_corrections(
     `counted` has its site taken out, and nothing put in its place.
     """
     precision, push = site.whitened(comparison.noise_std)
-    share = 1 / (1 + precision * comparison.unexplained)
+    share = linear_share(precision, comparison.unexplained)
     cavity = leave_out(comparison, fitted, site)
     variance = cavity.variance / comparison.noise_std**2
     error, explained = cavity.residual / comparison.noise_std, variance - comparison.unexplained

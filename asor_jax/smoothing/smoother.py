@@ -88,20 +88,16 @@ def smooth(
     return posterior
 
 
-def _level(model: Model, measurements: Shaped[Array, "time sensor"], *_: Any) -> int | None:
-    """A calibrated model's program, or one with rotations, is large enough to compile cheaply."""
-    rows, sensors = measurements.shape
-    calibrated = appended(model.errors)  # Only `calibrate` appends: see layout.py.
-    return (
-        level_for(rows, len(model.initial_mean), sensors)
-        if calibrated
-        else 1
-        if model.rotations
-        else None
-    )
+def _compiler_level(
+    model: Model, measurements: Shaped[Array, "time sensor"], *_: Any
+) -> int | None:
+    """How hard XLA should optimise; None is its default. A large program then starts sooner."""
+    if appended(model.errors):  # Only `calibrate` appends: see layout.py.
+        return level_for(len(measurements), len(model.initial_mean), measurements.shape[1])
+    return 1 if model.rotations else None
 
 
-@partial(jit, level=_level)
+@partial(jit, level=_compiler_level)
 def solve(
     model: Model,
     measurements: Shaped[Array, "time sensor"],
@@ -115,6 +111,7 @@ def solve(
     with jax.default_matmul_precision("highest"):
         system = build_system(model, measurements, inputs, options.rule)
         method = cast_method(method, system.prior.mean.dtype)
+        # With a wide prior on an angle: where to begin, and whether two headings fit equally well.
         system, two_ways = begin_at(system, method, options, start)
 
         def explain(system: System, slack: Any = 1) -> Posterior:

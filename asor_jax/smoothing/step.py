@@ -9,7 +9,7 @@ from asor_jax.kalman.system import Comparison, System
 from asor_jax.outliers.method import Method
 from asor_jax.sensor_errors.result import Joint
 from asor_jax.smoothing.damping import damp_path, damp_sites
-from asor_jax.smoothing.estimate import Estimate, advance, compare, weigh
+from asor_jax.smoothing.estimate import Estimate, compare, sweep_with, weigh
 from asor_jax.smoothing.options import SweepOptions
 
 
@@ -27,6 +27,6 @@ def next_step(system: System, method: Method, options: SweepOptions, last: Estim
     system, last = system.with_runs_last(), system.runs_last(last)
     comparison = compare(system, last)
     verdict = damp_sites(last, weigh(system, method, last, comparison))
-    new, joint = advance(system, last, comparison, verdict, options)
+    new, joint = sweep_with(system, last, comparison, verdict, options)
     damped = system.runs_last(damp_path(system, last, new, joint))
     return Step(damped, comparison, joint, new.log_q_scale)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from asor_jax.checks import check_shape
-from asor_jax.kalman.system import Comparison, Fitted, System
+from asor_jax.kalman.system import Comparison, Fitted, System, linear_share
 from asor_jax.outliers.method import (
     Method,
     PerReading,
@@ -33,6 +33,8 @@ class Site(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """What a method makes of every reading. In the search, a verdict is only an index."""
+
     weight: PerReading
     outlier_prob: PerReading
     site: Site
@@ -54,7 +56,7 @@ class Cavity(NamedTuple):
 def leave_out(comparison: Comparison, fitted: Fitted, site: Site) -> Cavity:
     """Take each reading's site out of a sweep's result, as expectation propagation does."""
     precision, push = site.whitened(comparison.noise_std)
-    share = 1 / (1 + precision * comparison.unexplained)
+    share = linear_share(precision, comparison.unexplained)
     leverage = jnp.minimum(share * precision * fitted.explained, _MOST_LEVERAGE)
     explained = fitted.explained / (1 - leverage)
     residual = fitted.residual + explained * share * (precision * fitted.residual + push)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import asor_jax as asor
 from asor_jax.batch.interface import split_runs
-from asor_jax.calibration.first_round import first_round
 from asor_jax.calibration.objective import Objective
+from asor_jax.calibration.pilots import start_from_pilots
 from asor_jax.calibration.rounds import Problem, next_round, unstarted
 from asor_jax.calibration.sizes import Baseline, Parts, chosen_names
 from asor_jax.smoothing.options import Options
@@ -21,7 +21,7 @@ from tests.problems import Linear
 ROWS, SENSORS = 40, 4
 SLOPES = np.array([1.0, -1.0, 2.0, 0.5])
 PARTS = Parts(*jnp.ones(5))
-_first_round, _next_round = eqx.filter_jit(first_round), eqx.filter_jit(next_round)
+_start_from_pilots, _next_round = eqx.filter_jit(start_from_pilots), eqx.filter_jit(next_round)
 
 
 class Climb:
@@ -34,7 +34,7 @@ class Climb:
         learned = chosen_names(learn, model)
         baseline = Baseline(model, y, model.measurement_var + 0 * y, learned, axes)
         assumed = jnp.zeros(1), baseline.zeros().dynamics_shape
-        self.first, setting = _first_round(self.problem, baseline, priors, *assumed)
+        self.first, setting = _start_from_pilots(self.problem, baseline, priors, *assumed)
         self.objective = Objective(baseline, priors, setting, baseline.learnable())
 
     def settle(self, last, sweeps):

@@ -17,7 +17,7 @@ from asor_jax.smoothing.estimate import start_from
 from asor_jax.smoothing.weighing import blank_verdict
 
 
-def first_round(
+def start_from_pilots(
     problem: Problem,
     baseline: Baseline,
     priors: Priors,
