@@ -24,6 +24,7 @@ _ROUNDS = 3  # Jumps on end hide each other, so each round leaves out those that
 _SCATTER = 3 * priors.MOST_NOISE  # Where fixes scatter by more, their steps show it.
 _LEAP = 1e4  # The odds of a fix that no vehicle could have reached.
 _AS_USUAL = 10.0
+_ALIKE = 1.5  # Two jumps are of a size if neither is more than so many times the other.
 _FEWEST = 4
 
 
@@ -40,12 +41,31 @@ def outlier_odds(projected: ProjectedWindow) -> Float[np.ndarray, " row"]:
             odds[left] = _judge(seconds[left], points[left], noise)
     if (left := odds < _JUMP).any():  # A good fix among jumps is far from their median too.
         between = np.column_stack([np.interp(seconds, seconds[left], x) for x in points[left].T])
-        near = np.hypot(*(points - between).T) < priors.room(0, 0, noise)
+        sizes = np.hypot(*(points - between).T)
+        near = sizes < priors.room(0, 0, noise)
         odds[near] = np.minimum(odds[near], _JUMP)
+        alike = _share_alike(seconds[left], points[left], sizes[~left & ~near])
+        odds[left] = np.maximum(odds[left], alike)
     odds[odds < _JUMP] *= max((np.mean(odds >= _JUMP) / _USUAL_SHARE) ** 2, _RAREST)
     every = np.ones(len(projected.seconds))
     every[read] = odds[np.cumsum(new) - 1]
     return every
+
+
+def _share_alike(
+    seconds: Float[np.ndarray, " fix"],
+    points: Float[np.ndarray, "fix 2"],
+    jumps: Float[np.ndarray, " jump"],
+) -> Float[np.ndarray, " fix"]:
+    """The share of the jumps that are about as large as each fix's gap to its neighbours' line.
+
+    Jumps that show where a vehicle is slow also happen where its steps hide them.
+    """
+    before, after = np.diff(seconds)[:-1, None], np.diff(seconds)[1:, None]
+    share = before / np.where(before + after > 0, before + after, 1)
+    off = np.hypot(*(points[1:-1] - points[:-2] - share * (points[2:] - points[:-2])).T)
+    least, most = np.searchsorted(np.sort(jumps), [off / _ALIKE, off * _ALIKE])
+    return np.pad((most - least) / max(len(jumps), 1), 1)[: len(points)]
 
 
 def _judge(
