@@ -130,7 +130,8 @@ class Objective(NamedTuple):
         }
         usual = given._asdict() | {name: x for name, x in usual.items() if not was_given(name)}
         low = self.width**2 / 2
-        usual |= {name: usual[name] - low for name in ("offset", "gain", "bias")}
+        learns_gain = OWN_H not in self.baseline.learned or was_given("gain")
+        usual |= {name: usual[name] - low for name in ["offset", "bias"] + ["gain"] * learns_gain}
         return usual | {"drift": usual["drift"] - self.baseline.mean(self.setting.checked) * low}
 
     def bounds(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:

@@ -32,8 +32,8 @@ class Priors(eqx.Module):
         gain: a gain's. Clocks, sound speeds and surveys of anchors are good to 1 or 2 %.
         large_gain: that of a kit with a wrong scale, as when every signal passes through walls.
             No larger size is learned, though clear evidence can still give a larger gain.
-        trend: the most that the usual gain of your own h adds across its readings, in units of the
-            scatter. 2 % of a satellite's range is no error, but a delay that grows with it is.
+        trend: the most that the gain's size for your own h adds across its readings, in units of
+            the scatter. 2 % of a satellite's range is no error, but a delay that grows with it is.
         bias: a bias's, in units of the scatter. Makers calibrate a sensor until what lasts is
             somewhat under its noise.
         own_delay: the same in a group that may have an offset. Each of its antennas or cables adds

@@ -61,6 +61,9 @@ def candidates(baseline: Baseline, priors: Priors) -> Candidate:
         from_pilot=no, whole=no, log_odds=-jnp.log(priors.odds_unbiased + jnp.finfo(zero.dtype).eps)
     )
     if OWN_H in learned:
+        # Its gain may stand in for a delay of another shape, which a learned size would chase.
+        held = free._replace(gain=baseline.was_given("gain") * free.gain)
+        as_distances = as_distances._replace(free=held)
         growth = baseline.was_given("growth") * free.growth
         free, doubtful = free._replace(gain=0 * free.gain, growth=growth), doubtful - {"gain"}
         full = full._replace(parts=full.parts._replace(gain=zero), free=free)

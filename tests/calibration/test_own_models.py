@@ -89,5 +89,6 @@ def test_a_robot_is_better_than_guessed_and_knows_how_good_or_warns():
 @pytest.mark.computes
 @pytest.mark.parametrize("orbiting", [False, True])
 def test_so_is_a_receiver_whose_low_satellites_are_delayed(orbiting):
-    ours, guessed = solve("", receivers.draw(2, orbiting, rows=120))
+    """A gain whose size was learned would chase the delay, and put this orbit 10 m too low."""
+    ours, guessed = solve("", receivers.draw(7, orbiting))
     assert ours.ratio < 1 and ours.inside >= 0.7 > guessed.inside
