@@ -224,14 +224,16 @@ def prune(
     total = moves + branches.log_weight.T[verdict]
     usual = system.step_noise(branches.filtered.mean[-1, 0], row)
     added = jnp.log(((system.jolt(chain.levels) * usual) ** 2).sum(2))[level] / 2
-    likeliest = first_best(total + _promise(branches, added))
+    # A row without readings decides nothing, so each hypothesis keeps its last verdict.
+    unchanged = jnp.where(verdict[:, None] == verdict, 0, _IMPOSSIBLE).astype(dtype)
+    likeliest = first_best(total + jnp.where(branches.heard, _promise(branches, added), unchanged))
     plain = jnp.stack([_plain_parent(system, branches), jnp.int32(len(level) - 1)])
     parents = jnp.concatenate([likeliest[:-2], plain])
-    # A row without readings decides nothing. Each survivor goes on as it is, and so a gap has one
-    # level throughout. Else one that had widened in it would lose to one that had just begun.
-    own = np.arange(len(level), dtype=np.int32)
-    best = jnp.where(branches.heard, total[own, parents], branches.log_weight[own, verdict])
-    parents = jnp.where(branches.heard, parents, own)
+    # Unless the model has manoeuvres it keeps its level too, or one that had widened all through a
+    # gap would lose to one that had just begun to.
+    own, free = np.arange(len(level), dtype=np.int32), branches.heard | system.manoeuvring
+    best = jnp.where(free, total[own, parents], branches.log_weight[own, verdict])
+    parents = jnp.where(free, parents, own)
 
     def predict(state: Marginals, log_q_scale: Array) -> Marginals:
         moved = system.move(state, row)
